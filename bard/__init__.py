@@ -1,0 +1,1 @@
+"""Cooperative backup that needs no trust."""

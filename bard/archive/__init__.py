@@ -1,0 +1,1 @@
+"""Files to snapshots and back, over any object store."""

@@ -1,0 +1,1 @@
+"""Commands, progress and tables. No logic of its own."""

@@ -1,0 +1,1 @@
+"""The signed HTTP client of one's own node."""

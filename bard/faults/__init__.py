@@ -1,0 +1,1 @@
+"""Misbehaviours, each wrapped around an honest node."""

@@ -1,0 +1,1 @@
+"""Local clusters and the seeded simulator."""

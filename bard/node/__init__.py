@@ -1,0 +1,1 @@
+"""The daemon: settings, wiring, journal and HTTP API."""

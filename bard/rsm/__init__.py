@@ -1,0 +1,1 @@
+"""Level 1: a replicated log built from terminating reliable broadcast."""

@@ -1,0 +1,1 @@
+"""Level 3, BAR-B: owners, storers, receipts and proofs."""

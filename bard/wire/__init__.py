@@ -1,0 +1,1 @@
+"""Keys, the roster, signed statements and their encoding."""

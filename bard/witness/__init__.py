@@ -1,0 +1,1 @@
+"""Level 2: guaranteed response, periodic work and authoritative time."""
