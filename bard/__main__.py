@@ -1,0 +1,5 @@
+"""`python -m bard`."""
+
+from bard.cli.main import main
+
+main()

@@ -1,0 +1,97 @@
+"""The `bard` command: finds the subcommand, and turns every failure into a sentence."""
+
+import os
+import sys
+from importlib import import_module
+from pathlib import Path
+from typing import NoReturn
+
+import click
+
+from bard.errors import BardError
+from bard.text import printable
+
+FAILED = 1
+INTERRUPTED = 130
+
+# Each command is the attribute of its own name in its module, imported when it is asked for.
+_COMMANDS = {
+    "backup": "bard.cli.backups",
+    "snapshots": "bard.cli.backups",
+    "ls": "bard.cli.backups",
+    "restore": "bard.cli.backups",
+    "status": "bard.cli.reports",
+    "log": "bard.cli.reports",
+    "node": "bard.cli.node",
+    "cluster": "bard.cli.cluster",
+    "demo": "bard.cli.demo",
+}
+
+
+class _LazyGroup(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command:
+        if cmd_name not in _COMMANDS:
+            from difflib import get_close_matches
+
+            close = get_close_matches(cmd_name, _COMMANDS, n=1)
+            hint = f" Did you mean {close[0]!r}?" if close else ""
+            ctx.fail(f"No such command {cmd_name!r}.{hint}")
+        command: click.Command = getattr(import_module(_COMMANDS[cmd_name]), cmd_name)
+        return command
+
+
+@click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
+@click.option(
+    "--home",
+    envvar="BARD_HOME",
+    type=click.Path(path_type=Path),
+    metavar="DIR",
+    help="This member's folder. Default: $BARD_HOME, else ~/.local/share/bard.",
+)
+@click.version_option(package_name="bard", prog_name="bard")
+def bard(home: Path | None) -> None:
+    """Cooperative backup that needs no trust.
+
+    \b
+    Examples:
+      bard demo
+      bard cluster up group
+      bard --home group/node1 backup photos
+    """
+
+
+def _fail(message: str, code: int = FAILED) -> NoReturn:
+    click.echo("\n".join(printable(line) for line in message.split("\n")), err=True)
+    sys.exit(code)
+
+
+def _explain(error: BaseException) -> str:
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
+    if isinstance(error, BardError):
+        return str(error)
+    if isinstance(error, OSError) and error.strerror:
+        where = f"Cannot use {error.filename}: " if error.filename else ""
+        return f"{where}{error.strerror}. Put that right, then run the command again."
+    return (
+        f"bard hit a bug of its own ({type(error).__name__}: {error}). "
+        "Run the command again with BARD_DEBUG=1, and report what it prints."
+    )
+
+
+def main() -> NoReturn:
+    try:
+        code = bard.main(prog_name="bard", standalone_mode=False)
+    except click.ClickException as error:
+        error.show()
+        sys.exit(error.exit_code)
+    except (click.Abort, KeyboardInterrupt):
+        _fail("Interrupted.", INTERRUPTED)
+    except Exception as error:
+        if os.environ.get("BARD_DEBUG"):
+            raise
+        _fail(_explain(error))
+    sys.exit(code if isinstance(code, int) else 0)

@@ -1,0 +1,143 @@
+"""One member's folder: what is in it, and who is running on it."""
+
+import fcntl
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from bard.errors import BardError, Malformed
+from bard.text import read_text
+from bard.wire.armor import armor, decode_versioned, unarmor
+from bard.wire.codec import Count, Hash, Name, Record, encode
+from bard.wire.keys import Key, MasterSeed
+from bard.wire.roster import VERSION as CHARTER_VERSION
+from bard.wire.roster import Charter
+from bard.wire.signed import Signer
+
+CHARTER = "charter"
+IDENTITY_VERSION = 1
+_IDENTITY = "node identity"
+
+
+class Identity(Record, frozen=True):
+    """The secrets that a node runs with. The master seed, and so every later key, is not here."""
+
+    version: int
+    group: Hash
+    name: Name
+    number: Count
+    key_seed: Hash
+    data_secret: Hash
+
+    @classmethod
+    def from_seed(cls, group: bytes, name: str, seed: MasterSeed, number: int = 0) -> "Identity":
+        key = seed.identity(number)
+        return cls(IDENTITY_VERSION, group, name, number, key.seed, seed.data_secret())
+
+    def signer(self) -> Signer:
+        return Signer(self.group, self.name, self.number, Key(self.key_seed))
+
+    def __repr__(self) -> str:
+        return f"Identity({self.name}, {self.number})"
+
+
+def default_path() -> Path:
+    return Path(os.environ.get("XDG_DATA_HOME") or Path.home() / ".local/share") / "bard"
+
+
+def sync_folder(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def write_private(path: Path, data: bytes) -> None:
+    """Durably create a file that only its owner can read. It never replaces one."""
+    with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
+        file.write(data)
+        file.flush()
+        os.fsync(file.fileno())
+    sync_folder(path.parent)
+
+
+def read_charter(path: Path) -> Charter:
+    try:
+        charter = decode_versioned(path.read_bytes(), Charter, CHARTER_VERSION, "group charter")
+        charter.open()
+    except (OSError, Malformed) as error:
+        reason = f"{error.strerror}." if isinstance(error, OSError) else error
+        raise BardError(f"Cannot read {path}: {reason}\nEvery member has a copy of it.") from None
+    return charter
+
+
+class Home:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.settings_file = path / "bard.toml"
+        self.charter_file = path / CHARTER
+        self.identity_file = path / "identity.key"
+        self.database_file = path / "state.db"
+        self.shards_dir = path / "shards"
+        self.cache_dir = path / "cache"
+        self.pid_file = path / "bard.pid"
+        self.log_file = path / "bard.log"
+
+    def create(self, charter: Charter, identity: Identity, settings_text: str) -> None:
+        self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        self.shards_dir.mkdir(exist_ok=True)
+        self.cache_dir.mkdir(exist_ok=True)
+        write_private(self.settings_file, settings_text.encode())
+        write_private(self.charter_file, encode(charter))
+        # Last, since it is what makes the folder a home.
+        write_private(self.identity_file, armor(encode(identity), _IDENTITY).encode())
+        sync_folder(self.path.parent)
+
+    def read_identity(self) -> Identity:
+        if not self.identity_file.exists():
+            raise BardError(
+                f"{self.path} is not a member's home. Name one with --home or BARD_HOME, "
+                "or make a group on this machine with `bard cluster up DIR`."
+            )
+        try:
+            data = unarmor(read_text(self.identity_file), _IDENTITY)
+            return decode_versioned(data, Identity, IDENTITY_VERSION, _IDENTITY)
+        except Malformed as error:
+            raise Malformed(f"{self.identity_file}: {error}") from None
+
+    @contextmanager
+    def occupy(self) -> Iterator[None]:
+        """Be this home's one node. The kernel drops both locks when the process dies."""
+        with ExitStack() as stack:
+            folder = os.open(self.path, os.O_RDONLY | os.O_DIRECTORY)
+            stack.callback(os.close, folder)
+            try:
+                fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                pid = self.running_pid()
+                who = "Another node" if pid is None else f"Another node (process {pid})"
+                raise BardError(
+                    f"{who} is already running on {self.path}. A home has one node: stop that first."
+                ) from None
+            # Written and locked before it gets its name, so a locked pid file is never stale.
+            fresh = self.pid_file.with_suffix(".pid.new")
+            file = stack.enter_context(fresh.open("w"))
+            fcntl.flock(file, fcntl.LOCK_EX)
+            print(os.getpid(), file=file, flush=True)
+            fresh.replace(self.pid_file)
+            stack.callback(self.pid_file.unlink, missing_ok=True)
+            yield
+
+    def running_pid(self) -> int | None:
+        """The node's process id. A pid file that nobody has locked is stale, whatever it says."""
+        try:
+            with self.pid_file.open("rb") as file:
+                try:
+                    fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+                except BlockingIOError:
+                    return int(file.read())
+        except (FileNotFoundError, NotADirectoryError):
+            pass
+        return None

@@ -1,0 +1,187 @@
+"""Settings: a member's own in `bard.toml`, and the group's as they are chosen at its founding."""
+
+import re
+import tomllib
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from bard.client.address import Address
+from bard.errors import BardError, UnknownVersion
+from bard.text import read_text
+from bard.units import parse_duration_ms, parse_size
+from bard.wire.roster import MAX_MEMBERS, MIN_MEMBERS, Rules, largest_f
+
+VERSION = 1
+DEFAULT_CONTRIBUTION = 10 << 30
+_LIMIT = 2**50  # of every number in a roster
+
+
+@dataclass(frozen=True)
+class Settings:
+    listen: Address = field(default=Address("0.0.0.0", 7401))
+    api: Address = field(default=Address("127.0.0.1", 7501))
+    parity: int | None = None  # None: f, but at least 1
+    repair_after_ms: int = 86_400_000
+    fault: str | None = None
+
+
+def _whole_number(text: str) -> int:
+    if not re.fullmatch(r"[0-9]{1,18}", text):
+        raise BardError(f"{text!r} is not a whole number. Write one, as in 2.")
+    return int(text)
+
+
+class _Setting(NamedTuple):
+    field: str
+    parse: Callable[[str], Any]
+    least: int = 1
+
+
+_MEMBER = {
+    "parity": _Setting("parity", _whole_number),
+    "repair_after": _Setting("repair_after_ms", parse_duration_ms),
+}
+_FILE = _MEMBER | {
+    "listen": _Setting("listen", Address.parse),
+    "api": _Setting("api", Address.parse),
+    "fault": _Setting("fault", lambda text: text or None),
+}
+_GROUP = {
+    "f": _Setting("f", _whole_number, least=0),
+    "turn_timeout": _Setting("turn_timeout_ms", parse_duration_ms),
+    "heartbeat": _Setting("heartbeat_ms", parse_duration_ms),
+    "max_response_time": _Setting("max_response_time_ms", parse_duration_ms),
+    "recovery_grace": _Setting("recovery_grace_ms", parse_duration_ms),
+    "lease": _Setting("lease_ms", parse_duration_ms),
+    "audit_period": _Setting("audit_period_ms", parse_duration_ms),
+    "checkpoint_interval": _Setting("checkpoint_interval", _whole_number),
+}
+_ROSTER = _GROUP | {"contribution": _Setting("contribution", parse_size, least=0)}
+_CHOICES = _ROSTER | _MEMBER
+
+
+def _parse(key: str, text: str, table: Mapping[str, _Setting]) -> Any:
+    if key not in table:
+        raise BardError(f"{key!r} is not a setting. {_suggest(key, table)}")
+    setting = table[key]
+    try:
+        value = setting.parse(text.strip())
+    except BardError as error:
+        raise BardError(f"{key}: {error}") from None
+    if isinstance(value, int) and value < setting.least:
+        raise BardError(f"{key}: {text!r} is too small. Write a value above zero.")
+    if isinstance(value, int) and value >= _LIMIT:
+        raise BardError(f"{key}: {text!r} is too large. Write a smaller value.")
+    return value
+
+
+def _suggest(key: str, known: Iterable[str]) -> str:
+    from difflib import get_close_matches
+
+    close = get_close_matches(key.lower(), list(known), n=1)
+    return f"Did you mean {close[0]!r}?" if close else f"The settings are {', '.join(known)}."
+
+
+def read_settings(path: Path) -> Settings:
+    text = read_text(path)
+    try:
+        return _parse_file(text)
+    except BardError as error:
+        raise BardError(f"{path}: {error}") from None
+
+
+def _parse_file(text: str) -> Settings:
+    try:
+        document = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        place = re.search(r"line (\d+)", str(error))
+        lines = text.rstrip("\n").split("\n")
+        line = lines[min(int(place[1]), len(lines)) - 1] if place else lines[-1]
+        raise BardError(
+            f"Cannot read {line.strip()!r}: {error}. "
+            'Write each setting once, with text in plain quotes, as in repair_after = "1d".'
+        ) from None
+    version = document.pop("version", VERSION)
+    if str(version) != str(VERSION):
+        raise UnknownVersion("settings file", version)
+    fields = {}
+    for key, value in document.items():
+        if key in _ROSTER:
+            raise BardError(
+                f"{key!r} is in the group's roster, and one member cannot change it. "
+                "Remove the line; it is chosen with --set when the group is made."
+            )
+        if isinstance(value, dict):
+            raise BardError(f"Settings are not grouped in sections. Remove the line [{key}].")
+        parsed = _parse(key, str(value), _FILE)
+        fields[_FILE[key].field] = parsed
+    return Settings(**fields)
+
+
+def check_parity(parity: int | None, members: int) -> None:
+    if parity is not None and parity > members - 2:
+        raise BardError(
+            f"parity = {parity} leaves no room for data on {members - 1} other members. "
+            f"Use at most {members - 2}."
+        )
+
+
+class Choices:
+    """The `KEY=VALUE` pairs that a group is made with."""
+
+    def __init__(self, assignments: Iterable[str] = ()) -> None:
+        self._texts: dict[str, str] = {}
+        self._values: dict[str, int] = {}
+        for assignment in assignments:
+            key, equals, text = (part.strip() for part in assignment.partition("="))
+            if not equals:
+                raise BardError(f"{assignment!r} lacks a value. Write KEY=VALUE, as in lease=30d.")
+            self._values[key] = _parse(key, text, _CHOICES)
+            self._texts[key] = " ".join(text.split())
+
+    @property
+    def contribution(self) -> int:
+        return self._values.get("contribution", DEFAULT_CONTRIBUTION)
+
+    def rules(self, members: int) -> Rules:
+        """The rules for a group of this size. Raises if the choices do not fit it."""
+        if not MIN_MEMBERS <= members <= MAX_MEMBERS:
+            raise BardError(f"A group has {MIN_MEMBERS} to {MAX_MEMBERS} members, not {members}.")
+        chosen = {_GROUP[key].field: value for key, value in self._values.items() if key in _GROUP}
+        rules = Rules(**({"f": largest_f(members)} | chosen))
+        if rules.f > largest_f(members):
+            raise BardError(
+                f"f = {rules.f} needs {3 * rules.f + 2} members (3f+2), and there are {members}. "
+                f"Add members, or use f = {largest_f(members)}."
+            )
+        check_parity(self._values.get("parity"), members)
+        return rules
+
+    def differences(self, rules: Rules, contribution: int, settings: Settings) -> list[str]:
+        """The chosen keys that an existing member has other values for."""
+        actual = (
+            {key: getattr(rules, setting.field) for key, setting in _GROUP.items()}
+            | {key: getattr(settings, setting.field) for key, setting in _MEMBER.items()}
+            | {"contribution": contribution, "parity": settings.parity or max(1, rules.f)}
+        )
+        return [key for key, value in self._values.items() if actual[key] != value]
+
+    def settings_text(self, listen: Address, api: Address) -> str:
+        """A member's first `bard.toml`."""
+        parity, repair_after = self._values.get("parity"), self._texts.get("repair_after", "1d")
+        return f"""\
+# This member's own settings. The node reads them when it starts.
+version = {VERSION}
+
+# Where the other members connect, and where the `bard` command does.
+listen = "{listen}"
+api = "{api}"
+
+# How many members each object can lose. Default: the group's f, but at least 1.
+{"# parity = 1" if parity is None else f"parity = {parity}"}
+
+# How long a member may be away before the shards that it holds are rebuilt elsewhere.
+repair_after = "{repair_after}"
+"""
