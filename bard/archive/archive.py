@@ -1,0 +1,48 @@
+"""An open archive: a store, the keys to it, and a cache of what it holds."""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+from bard.archive.cache import open_cache
+from bard.archive.index import ChunkIndex
+from bard.archive.keys import Keys
+from bard.archive.reader import ChunkReader
+from bard.archive.records import Snapshot
+from bard.archive.snapshots import Snapshots
+from bard.archive.store import ObjectStore
+from bard.archive.tree import Tree
+from bard.archive.workers import Workers
+
+
+class Archive:
+    """For use on one thread. Only `backup` writes to the store."""
+
+    def __init__(
+        self, store: ObjectStore, keys: Keys, cache: sqlite3.Connection, workers: Workers
+    ) -> None:
+        self.store = store
+        self.keys = keys
+        self.cache = cache
+        self.workers = workers
+        self.index = ChunkIndex(store, keys, cache, workers)
+        self.snapshots = Snapshots(store, keys, workers)
+
+    def reader(self) -> ChunkReader:
+        """A reader of everything that is stored by now."""
+        self.index.refresh()
+        return ChunkReader(self.index)
+
+    def tree(self, snapshot: Snapshot) -> Tree:
+        return Tree(snapshot, self.reader().read)
+
+
+@contextmanager
+def open_archive(
+    store: ObjectStore, secret: bytes, cache_dir: Path | None = None
+) -> Iterator[Archive]:
+    """Without `cache_dir` the cache is temporary, and nothing is left on this machine."""
+    keys = Keys(secret)
+    with open_cache(cache_dir, keys.cache_name) as cache, closing(Workers()) as workers:
+        yield Archive(store, keys, cache, workers)

@@ -1,0 +1,147 @@
+"""A backup from start to end: packs, then their index, then the snapshot.
+
+The snapshot is the only commit point. A run that dies earlier leaves packs that the next one uses.
+"""
+
+import os
+import time
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from bard.archive.archive import Archive
+from bard.archive.capture import Capture
+from bard.archive.chunker import Chunker
+from bard.archive.excludes import Excludes
+from bard.archive.file_cache import FileCache
+from bard.archive.records import NS_PER_SECOND, Snapshot, Source
+from bard.archive.report import BackupReport, Observer
+from bard.archive.sources import Placed, place_sources
+from bard.archive.store import Listed, ObjectStore
+from bard.archive.walker import Walker
+from bard.archive.writer import ChunkWriter
+from bard.errors import BardError
+from bard.text import printable
+
+
+@dataclass(frozen=True)
+class BackupOptions:
+    excludes: Sequence[str] = ()
+    tags: Sequence[str] = ()
+    dry_run: bool = False
+    force: bool = False  # save a source even if it has become empty
+    own_folders: Collection[Path] = ()  # the member's home and cache, which are left out
+
+
+class _DryStore:
+    """Reads as the real store does, and drops every change."""
+
+    def __init__(self, store: ObjectStore) -> None:
+        self._store = store
+
+    def put(self, name: str, data: bytes | bytearray | memoryview) -> None:
+        return
+
+    def get(self, name: str) -> bytes:
+        return self._store.get(name)
+
+    def list(self, prefix: str) -> list[Listed]:
+        return self._store.list(prefix)
+
+    def delete(self, name: str) -> None:
+        return
+
+
+def backup(
+    archive: Archive,
+    paths: Sequence[str | bytes | Path],
+    options: BackupOptions | None = None,
+    observer: Observer | None = None,
+) -> BackupReport:
+    """Save `paths` as a new snapshot. What cannot be read becomes a gap in it."""
+    options, observer = options or BackupOptions(), observer or Observer()
+    started = divmod(time.time_ns(), NS_PER_SECOND)
+    host = os.fsencode(os.uname().nodename)
+    excludes = Excludes(options.excludes)
+    placed = place_sources([os.fsencode(path) for path in paths])
+    _require_one_source(placed)
+    empty = {source for source in placed if _is_empty_folder(source.typed)}
+    if not options.force:
+        _refuse_emptied(archive, empty, host)
+
+    archive.index.refresh()
+    store = _DryStore(archive.store) if options.dry_run else archive.store
+    writer = ChunkWriter(store, archive.keys, archive.index, archive.workers)
+    writer.adopt_unindexed_packs()
+    report = BackupReport()
+    files = FileCache(archive.cache, writer)
+    capture = Capture(writer, Chunker(archive.keys.chunker_seed), files, report, observer)
+    walker = Walker(writer, capture, excludes, options.own_folders, report, observer)
+    saved = [source for source in placed if walker.add_source(source)]
+    if not saved:
+        raise BardError("Backup not saved: none of the paths could be backed up.")
+    root, gaps = walker.finish()
+    writer.flush()
+    files.expire()
+    for pattern in excludes.unmatched():
+        observer.notice(f'The pattern "{printable(pattern)}" matched nothing.')
+    report.stored_bytes = writer.stored_bytes
+    if options.dry_run:
+        return report
+
+    writer.confirm_packs()
+    snapshot_id, sequence = archive.snapshots.next_identity()
+    report.snapshot = Snapshot(
+        id=snapshot_id,
+        sequence=sequence,
+        time=started,
+        host=host,
+        sources=tuple(Source(source.path, source.origin, source in empty) for source in saved),
+        tags=tuple(dict.fromkeys(map(printable, options.tags))),
+        root=root,
+        gaps=gaps,
+        totals=report.totals,
+    )
+    report.stored_bytes += archive.snapshots.save(report.snapshot)
+    return report
+
+
+def _require_one_source(sources: list[Placed]) -> None:
+    reasons = []
+    for source in sources:
+        try:
+            os.lstat(source.typed)
+        except FileNotFoundError:
+            reasons.append(f"{printable(source.typed)} does not exist")
+        except OSError as error:
+            reasons.append(f"{printable(source.typed)} cannot be read ({error.strerror})")
+        else:
+            return
+    raise BardError(f"Nothing to back up: {', '.join(reasons)}; check the path.")
+
+
+def _is_empty_folder(path: bytes) -> bool:
+    try:
+        with os.scandir(path) as listing:
+            return next(listing, None) is None
+    except OSError:
+        return False
+
+
+def _refuse_emptied(archive: Archive, empty: set[Placed], host: bytes) -> None:
+    """An unmounted drive looks like an empty folder, and must not become the latest snapshot."""
+    undecided = {source.origin: source for source in empty}
+    if not undecided:
+        return
+    for _, snapshot in archive.snapshots.each(newest_first=True):
+        if isinstance(snapshot, BardError) or snapshot.host != host:
+            continue
+        for before in snapshot.sources:
+            source = undecided.pop(before.origin, None)
+            if source is not None and not before.empty:
+                raise BardError(
+                    f"Backup not saved: {printable(source.typed)} is empty, but held files in "
+                    f"snapshot {snapshot.id[:8]}. Mount its drive, or add --force if this is right."
+                )
+        if not undecided:
+            return

@@ -1,0 +1,83 @@
+"""Which files a backup leaves out, by patterns as in `.gitignore`."""
+
+import os
+import re
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import NamedTuple
+
+from bard.archive.sources import Placed
+from bard.errors import BardError
+from bard.text import printable, read_text
+
+
+def read_patterns(path: Path) -> list[str]:
+    lines = read_text(path).split("\n")
+    return [line for line in lines if line.strip() and not line.startswith("#")]
+
+
+class _Rule(NamedTuple):
+    text: str
+    regex: re.Pattern[str]
+    excludes: bool
+    has_folder: bool
+
+
+def _compile(text: str) -> _Rule:
+    from pathspec import GitIgnoreSpec  # Slow to import, and most backups have no patterns.
+
+    if not text.strip():
+        raise BardError("An exclude pattern is empty; remove it, or check the variable it is from.")
+    try:
+        # Comments were dropped with their file, so a leading # is part of a name.
+        patterns = GitIgnoreSpec.from_lines(["\\" + text if text[0] == "#" else text]).patterns
+    except (ValueError, re.error):
+        patterns = []
+    for pattern in patterns:
+        if pattern.regex is not None and pattern.include is not None:
+            return _Rule(text, pattern.regex, pattern.include, "/" in text.rstrip().rstrip("/"))
+    raise BardError(f'"{printable(text)}" is not an exclude pattern; write it as in .gitignore.')
+
+
+class Excludes:
+    """A pattern without a slash matches a name anywhere. One with a slash matches from the top
+    of the source, from the top of the snapshot, or as an absolute path. The last match decides.
+    """
+
+    def __init__(self, patterns: Iterable[str] = ()) -> None:
+        self._rules = [_compile(text) for text in patterns]
+        self._matched: set[str] = set()
+
+    def below(self, source: Placed) -> Callable[[bytes, bool], bool]:
+        """A test of whether a path relative to `source`, a folder or not, is left out."""
+        tops = {os.fsdecode(top).strip("/") + "/" for top in (source.path, source.origin)} - {"/"}
+        # What was asked for by name is saved, even if a pattern matches a folder above it.
+        rules = [
+            (rule, ["", *(top for top in tops if not rule.regex.search(top))])
+            for rule in reversed(self._rules)
+        ]
+
+        def is_excluded(relative: bytes, is_folder: bool) -> bool:
+            if not rules:
+                return False
+            slash = "/" if is_folder else ""
+            path = os.fsdecode(relative)
+            name = path.rpartition("/")[2]
+            for rule, prefixes in rules:
+                forms = [prefix + path for prefix in prefixes] if rule.has_folder else [name]
+                if any(rule.regex.search(form + slash) for form in forms):
+                    self._matched.add(rule.text)
+                    return rule.excludes
+            return False
+
+        return is_excluded
+
+    def unmatched(self) -> list[str]:
+        """The anchored patterns that matched nothing, and so are probably mistyped."""
+        return [
+            rule.text
+            for rule in self._rules
+            if rule.has_folder
+            and not rule.text.lstrip("!").startswith("**/")
+            and rule.text not in self._matched
+        ]

@@ -1,0 +1,77 @@
+"""An object store in a local folder, for tests and benchmarks."""
+
+import os
+import re
+from contextlib import suppress
+from pathlib import Path
+
+from bard.archive.store import MAX_OBJECT_BYTES, Listed
+from bard.errors import BardError, ObjectMissing, ObjectUnreadable
+
+_NAME = re.compile(r"[a-z0-9._/-]{1,200}")
+_SUFFIX = ".object"
+
+
+class FolderStore:
+    """One file per object, all in one folder, with `+` in place of `/`."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        folder.mkdir(parents=True, exist_ok=True)
+
+    def path_of(self, name: str) -> Path:
+        if not _NAME.fullmatch(name):
+            raise BardError(f"{name!r} is not an object name.")
+        return self._folder / (name.replace("/", "+") + _SUFFIX)
+
+    def put(self, name: str, data: bytes | bytearray | memoryview) -> None:
+        path = self.path_of(name)
+        if len(data) > MAX_OBJECT_BYTES:
+            raise BardError(f"The object {name} is larger than {MAX_OBJECT_BYTES} bytes.")
+        try:
+            self._write_durably(path, data)
+        except OSError as error:
+            raise BardError(f"Cannot write to {self._folder}: {error.strerror}.") from None
+
+    def get(self, name: str) -> bytes:
+        try:
+            return self.path_of(name).read_bytes()
+        except FileNotFoundError:
+            raise ObjectMissing(f"There is no object {name}.") from None
+        except OSError as error:
+            raise ObjectUnreadable(f"Cannot read the object {name}: {error.strerror}.") from None
+
+    def list(self, prefix: str) -> list[Listed]:
+        found = []
+        try:
+            for path in self._folder.iterdir():
+                name = path.name.removesuffix(_SUFFIX).replace("+", "/")
+                if path.name.endswith(_SUFFIX) and name.startswith(prefix):
+                    with suppress(FileNotFoundError):
+                        found.append(Listed(name, path.stat().st_size))
+        except OSError as error:
+            raise BardError(f"Cannot list {self._folder}: {error.strerror}.") from None
+        return sorted(found)
+
+    def delete(self, name: str) -> None:
+        try:
+            self.path_of(name).unlink(missing_ok=True)
+        except OSError as error:
+            raise BardError(f"Cannot delete the object {name}: {error.strerror}.") from None
+
+    def _write_durably(self, path: Path, data: bytes | bytearray | memoryview) -> None:
+        draft = self._folder / f"{os.urandom(8).hex()}.draft"
+        try:
+            with draft.open("xb") as file:
+                file.write(data)
+                file.flush()
+                os.fsync(file)
+            os.rename(draft, path)
+        except BaseException:
+            draft.unlink(missing_ok=True)
+            raise
+        folder_fd = os.open(self._folder, os.O_RDONLY)
+        try:
+            os.fsync(folder_fd)
+        finally:
+            os.close(folder_fd)

@@ -1,0 +1,92 @@
+"""A pack: header, one box per chunk, a box with the table of chunks, and that box's offset.
+
+A pack describes itself, so every index can be rebuilt from the packs.
+"""
+
+import os
+
+from bard.archive.keys import Keys
+from bard.archive.records import MAX_CHUNK_BYTES, Kind, Packed, decode, encode
+from bard.archive.sealing import (
+    HEADER_BYTES,
+    TAG_BYTES,
+    Cipher,
+    SelfCheckFailed,
+    compress,
+    decompress,
+    new_header,
+)
+from bard.errors import Malformed
+
+# With one last chunk of MAX_CHUNK_BYTES and its table, a full pack stays below MAX_OBJECT_BYTES.
+FULL_BYTES = 4 << 20
+FULL_CHUNKS = 16_384
+_TRAILER_BYTES = 4
+
+
+class PackBuilder:
+    """Builds one pack in a buffer that the caller lends it."""
+
+    def __init__(self, keys: Keys, kind: Kind, buffer: memoryview) -> None:
+        self.name = f"{kind}/{os.urandom(16).hex()}"
+        self.table: list[Packed] = []
+        self.buffer = buffer
+        self._keys = keys
+        buffer[:HEADER_BYTES] = new_header()
+        self._cipher = Cipher(keys, self.name, buffer)
+        self._end = HEADER_BYTES
+
+    @property
+    def full(self) -> bool:
+        return self._end >= FULL_BYTES or len(self.table) >= FULL_CHUNKS
+
+    def add(self, chunk_id: bytes, chunk: bytes | memoryview) -> None:
+        if len(chunk) > MAX_CHUNK_BYTES:
+            raise ValueError(f"A chunk of {len(chunk)} bytes does not fit the format.")
+        stored = compress(chunk)
+        self._end = self._cipher.seal(stored, self.buffer, self._end)
+        self.table.append(Packed(chunk_id, len(stored), len(chunk)))
+
+    def finish(self) -> memoryview:
+        """The pack's bytes, after reading every chunk back the way a restore would."""
+        end = self._cipher.seal(encode(self.table), self.buffer, self._end)
+        self.buffer[end : end + _TRAILER_BYTES] = self._end.to_bytes(_TRAILER_BYTES, "little")
+        data = self.buffer[: end + _TRAILER_BYTES]
+        try:
+            pack = Pack(self._keys, self.name, data)
+            for packed in self.table:
+                pack.read(packed.id)
+        except Malformed:
+            raise SelfCheckFailed from None
+        return data
+
+
+class Pack:
+    """A pack's bytes, opened for reading."""
+
+    def __init__(self, keys: Keys, name: str, data: bytes | memoryview) -> None:
+        self.name = name
+        self.size = len(data)
+        self._keys = keys
+        self._kind = Kind(name.partition("/")[0])
+        self._data = memoryview(data)
+        self._cipher = Cipher(keys, name, self._data)
+        start = int.from_bytes(data[-_TRAILER_BYTES:], "little")
+        table = self._cipher.open(self._data, start, len(data) - _TRAILER_BYTES)
+        self.table = decode(table, list[Packed])
+        self._places: dict[bytes, tuple[int, Packed]] = {}
+        offset = HEADER_BYTES
+        for packed in self.table:
+            self._places[packed.id] = offset, packed
+            offset += packed.length + TAG_BYTES
+
+    def read(self, chunk_id: bytes) -> bytes | memoryview:
+        """A chunk, checked against its id."""
+        if chunk_id not in self._places:
+            raise Malformed(f"The pack {self.name} lacks a chunk that its index lists.")
+        offset, packed = self._places[chunk_id]
+        stored = self._cipher.open(self._data, offset, offset + packed.length + TAG_BYTES)
+        chunk = decompress(stored, packed.size)
+        if self._keys.chunk_id(self._kind, chunk) != chunk_id:
+            raise Malformed(f"A chunk in the pack {self.name} does not match its id.")
+        return chunk

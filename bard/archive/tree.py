@@ -1,0 +1,139 @@
+"""Reading a snapshot's tree. Nothing stored is trusted to be a safe name."""
+
+import os
+from bisect import bisect_right
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+from bard.archive.pages import LoadPage, children, leaves, load_referenced
+from bard.archive.records import Entry, Gap, Ref, Snapshot, Type, decode_page
+from bard.archive.workers import is_damage
+from bard.errors import BardError, Malformed
+from bard.text import printable
+
+
+class Found(NamedTuple):
+    path: bytes
+    entry: Entry
+
+
+class Problem(NamedTuple):
+    """A path that could not be read or written, in whole or in part."""
+
+    path: bytes
+    reason: str
+
+
+def join(folder: bytes, name: bytes) -> bytes:
+    return folder + b"/" + name if folder else name
+
+
+def split(path: bytes) -> list[bytes]:
+    return path.split(b"/") if path else []
+
+
+def stored_path(typed: bytes) -> bytes:
+    """A path as a snapshot holds it: normalised, less any leading `/` and `..`."""
+    parts = os.path.normpath(typed).split(b"/")
+    return b"/".join(part for part in parts if part not in (b"", b".", b".."))
+
+
+def is_within(path: bytes, folders: Iterable[bytes]) -> bool:
+    """Whether `path` is one of `folders` or lies below one."""
+    return any(not folder or (path + b"/").startswith(folder + b"/") for folder in folders)
+
+
+def is_safe_name(name: bytes) -> bool:
+    return name not in (b"", b".", b"..") and b"/" not in name and b"\0" not in name
+
+
+class Tree:
+    def __init__(self, snapshot: Snapshot, load: LoadPage) -> None:
+        self._snapshot = snapshot
+        self._load = load
+
+    def walk(self, paths: Sequence[bytes] = ()) -> Iterator[Found | Problem]:
+        """Everything at or below `paths` and the folders above them, each folder before its
+        entries. An unknown path is refused at once, before the walk starts.
+        """
+        wanted = sorted({stored_path(path) for path in paths}, key=split)
+        if not wanted or b"" in wanted:
+            return self._walk_below(b"", self._snapshot.root)
+        return self._walk_chains([self._chain_to(path) for path in wanted])
+
+    def gaps(self) -> Iterator[Gap]:
+        for ref in leaves(self._snapshot.gaps, self._load):
+            yield from decode_page(load_referenced(ref, self._load), list[Gap])
+
+    def _walk_chains(self, chains: list[list[Found]]) -> Iterator[Found | Problem]:
+        above: set[bytes] = set()
+        whole: set[bytes] = set()
+        for chain in chains:
+            if any(found.path in whole for found in chain):
+                continue
+            yield from (found for found in chain if found.path not in above)
+            above.update(found.path for found in chain)
+            path, entry = chain[-1]
+            whole.add(path)
+            if entry.type is Type.FOLDER:
+                yield from self._walk_below(path, entry.content)
+
+    def _chain_to(self, path: bytes) -> list[Found]:
+        chain: list[Found] = []
+        here, refs = b"", self._snapshot.root
+        for name in split(path):
+            entry = self._find(refs, name)
+            if entry is None:
+                short_id = self._snapshot.id[:8]
+                raise BardError(
+                    f"Snapshot {short_id} has no {printable(path)}; "
+                    f"`bard ls {short_id}` lists what it holds."
+                )
+            here = join(here, name)
+            chain.append(Found(here, entry))
+            refs = entry.content if entry.type is Type.FOLDER else ()
+        return chain
+
+    def _find(self, refs: Sequence[Ref], name: bytes) -> Entry | None:
+        while position := bisect_right(refs, name, key=lambda ref: ref.first):
+            ref = refs[position - 1]
+            if ref.depth == 0:
+                return next((entry for entry in self._page(ref) if entry.name == name), None)
+            refs = children(ref, self._load)
+        return None
+
+    def _walk_below(self, path: bytes, refs: Sequence[Ref]) -> Iterator[Found | Problem]:
+        stack = [self._entries(refs)]
+        while stack:
+            entry = next(stack[-1], None)
+            if entry is None:
+                stack.pop()
+                path = path.rpartition(b"/")[0]
+            elif isinstance(entry, BardError):
+                yield Problem(path or b".", f"Some of its entries are lost. {entry}")
+            elif not is_safe_name(entry.name):
+                reason = f'It holds the unsafe name "{printable(entry.name)}", which is refused.'
+                yield Problem(path or b".", reason)
+            else:
+                yield Found(join(path, entry.name), entry)
+                if entry.type is Type.FOLDER:
+                    path = join(path, entry.name)
+                    stack.append(self._entries(entry.content))
+
+    def _entries(self, refs: Iterable[Ref]) -> Iterator[Entry | BardError]:
+        """A folder's entries. A lost page yields its error and hides no other page."""
+        for ref in refs:
+            try:
+                yield from (
+                    self._entries(children(ref, self._load)) if ref.depth else self._page(ref)
+                )
+            except BardError as error:
+                if not is_damage(error):
+                    raise
+                yield error
+
+    def _page(self, ref: Ref) -> list[Entry]:
+        entries = decode_page(load_referenced(ref, self._load), list[Entry])
+        if len({entry.name for entry in entries}) != ref.size or len(entries) != ref.size:
+            raise Malformed("A stored folder does not match the reference to it.")
+        return entries

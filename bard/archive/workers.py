@@ -1,0 +1,74 @@
+"""Threads for the store's blocking calls."""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future
+from functools import partial
+from queue import SimpleQueue
+from typing import Any, TypeVar
+
+from bard.errors import BardError, Malformed, ObjectMissing, ObjectUnreadable, UnknownVersion
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+IN_FLIGHT = 4
+
+
+def is_damage(error: BardError) -> bool:
+    """Whether the fault lies with one object, so that work on the others can go on."""
+    return isinstance(error, ObjectMissing | ObjectUnreadable | Malformed) and not isinstance(
+        error, UnknownVersion
+    )
+
+
+class Workers:
+    """Unlike a `ThreadPoolExecutor`, never makes an error or Ctrl-C wait for a slow peer."""
+
+    def __init__(self) -> None:
+        self._jobs: SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None] = SimpleQueue()
+        self._closed = False
+        for _ in range(IN_FLIGHT):
+            threading.Thread(target=self._work, name="bard-archive", daemon=True).start()
+
+    def submit(self, job: Callable[[], R]) -> Future[R]:
+        future: Future[R] = Future()
+        self._jobs.put((future, job))
+        return future
+
+    def fetch_each(
+        self, fetch: Callable[[T], R], items: Iterable[T]
+    ) -> Iterator[tuple[T, R | BardError]]:
+        """Each item, in order, with its result or its damage. Runs a few items ahead."""
+        ahead: deque[tuple[T, Future[R]]] = deque()
+
+        def take() -> tuple[T, R | BardError]:
+            item, future = ahead.popleft()
+            try:
+                return item, future.result()
+            except BardError as error:
+                if not is_damage(error):
+                    raise
+                return item, error
+
+        for item in items:
+            ahead.append((item, self.submit(partial(fetch, item))))
+            if len(ahead) > IN_FLIGHT:
+                yield take()
+        while ahead:
+            yield take()
+
+    def close(self) -> None:
+        self._closed = True
+        for _ in range(IN_FLIGHT):
+            self._jobs.put(None)
+
+    def _work(self) -> None:
+        while (work := self._jobs.get()) and not self._closed:
+            future, job = work
+            try:
+                future.set_result(job())
+            except BaseException as error:
+                future.set_exception(error)
+            del work, future, job

@@ -1,0 +1,165 @@
+"""Snapshots, entries and reports, as text and as JSON."""
+
+import stat
+from collections.abc import Iterator, Sequence
+from datetime import UTC, datetime
+
+from bard.archive.records import FILE_TYPE_BITS, Snapshot, Time, Type
+from bard.archive.report import BackupReport, RestoreReport
+from bard.archive.tree import Found
+from bard.text import printable
+from bard.units import format_size, plural
+
+SHORT_ID = 8
+
+
+def iso_time(time: Time) -> str:
+    """RFC 3339 in UTC, or `@seconds` for a year that it cannot express."""
+    try:
+        moment = datetime.fromtimestamp(time[0], UTC).replace(tzinfo=None)
+    except (OverflowError, OSError, ValueError):
+        return f"@{time[0]}"
+    return f"{moment.isoformat()}.{time[1]:09d}Z"
+
+
+def local_time(time: Time) -> str:
+    try:
+        return datetime.fromtimestamp(time[0]).isoformat(" ")
+    except (OverflowError, OSError, ValueError):
+        return f"@{time[0]}"
+
+
+def _paths(snapshot: Snapshot) -> list[str]:
+    return [printable(source.path) or "." for source in snapshot.sources]
+
+
+def snapshot_json(snapshot: Snapshot) -> dict[str, object]:
+    return {
+        "id": snapshot.id,
+        "short_id": snapshot.id[:SHORT_ID],
+        "sequence": snapshot.sequence,
+        "time": iso_time(snapshot.time),
+        "hostname": printable(snapshot.host),
+        "paths": _paths(snapshot),
+        "tags": list(snapshot.tags),
+        "files": snapshot.totals.files,
+        "folders": snapshot.totals.folders,
+        "size": snapshot.totals.size,
+        "complete": not snapshot.gaps,
+        "gaps": snapshot.gap_count,
+        "unstable": snapshot.totals.unstable,
+    }
+
+
+def snapshot_table(snapshots: Sequence[Snapshot]) -> Iterator[str]:
+    rows = [("ID", "Time", "Host", "Tags", "Files", "Size", "Paths")]
+    for snapshot in snapshots:
+        lacks = f" (incomplete: lacks {plural(snapshot.gap_count, 'path')})"
+        rows.append(
+            (
+                snapshot.id[:SHORT_ID],
+                local_time(snapshot.time),
+                printable(snapshot.host),
+                printable(",".join(snapshot.tags)),
+                f"{snapshot.totals.files:,}",
+                format_size(snapshot.totals.size),
+                ", ".join(_paths(snapshot)) + (lacks if snapshot.gaps else ""),
+            )
+        )
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        cells = zip(row, "<<<<>><", widths, strict=True)
+        yield "  ".join(f"{cell:{align}{width}}" for cell, align, width in cells).rstrip()
+
+
+def entry_json(found: Found) -> dict[str, object]:
+    path, entry = found
+    value: dict[str, object] = {
+        "path": printable(path),
+        "type": entry.type.value,
+        "size": entry.size if entry.type is Type.FILE else 0,
+        "mode": entry.mode,
+        "mtime": iso_time(entry.mtime),
+        "uid": entry.uid,
+        "gid": entry.gid,
+    }
+    if entry.type is Type.SYMLINK:
+        value["target"] = printable(entry.target)
+    if entry.unstable:
+        value["unstable"] = True
+    return value
+
+
+def entry_line(found: Found) -> str:
+    path, entry = found
+    mode = stat.filemode(FILE_TYPE_BITS[entry.type] | entry.mode)
+    user, group = printable(entry.user) or entry.uid, printable(entry.group) or entry.gid
+    size = entry.size if entry.type is Type.FILE else 0
+    line = f"{mode} {user:<8} {group:<8} {size:>12} {local_time(entry.mtime)} {printable(path)}"
+    if entry.type is Type.SYMLINK:
+        line += f" -> {printable(entry.target)}"
+    return line + (" (changed while it was read)" if entry.unstable else "")
+
+
+def backup_json(report: BackupReport) -> dict[str, object]:
+    return {
+        "id": report.snapshot.id if report.snapshot else None,
+        "dry_run": report.snapshot is None,
+        "files": report.totals.files,
+        "folders": report.totals.folders,
+        "size": report.totals.size,
+        "files_new": report.new_files,
+        "files_changed": report.changed_files,
+        "files_unchanged": report.unchanged_files,
+        "read_bytes": report.read_bytes,
+        "stored_bytes": report.stored_bytes,
+        "complete": not report.gaps,
+        "gaps": report.gaps,
+        "unstable": report.totals.unstable,
+    }
+
+
+def backup_summary(report: BackupReport) -> Iterator[str]:
+    totals, stored = report.totals, format_size(report.stored_bytes)
+    yield (
+        f"{plural(totals.files, 'file')} in {plural(totals.folders, 'folder')}, "
+        f"{format_size(totals.size)}: {report.new_files:,} new, "
+        f"{report.changed_files:,} changed, {report.unchanged_files:,} unchanged."
+    )
+    if report.snapshot is None:
+        yield f"Dry run: nothing was saved. A backup would store {stored}."
+    else:
+        yield f"Snapshot {report.snapshot.id[:SHORT_ID]} saved; {stored} stored."
+    if report.gaps:
+        yield f"It is incomplete: {plural(report.gaps, 'path')} could not be read."
+
+
+def restore_json(snapshot: Snapshot, report: RestoreReport) -> dict[str, object]:
+    return {
+        "id": snapshot.id,
+        "files": report.files,
+        "folders": report.folders,
+        "size": report.size,
+        "written_bytes": report.written_bytes,
+        "failed": report.failed,
+        "not_set": dict(report.not_set),
+    }
+
+
+def restore_summary(snapshot: Snapshot, report: RestoreReport, target: str) -> str:
+    return (
+        f"Restored {plural(report.files, 'file')} in {plural(report.folders, 'folder')}, "
+        f"{format_size(report.size)}, from snapshot {snapshot.id[:SHORT_ID]} "
+        f"to {printable(target)}."
+    )
+
+
+def restore_warnings(snapshot: Snapshot, report: RestoreReport) -> Iterator[str]:
+    if report.not_set:
+        counts = (f"{what} on {plural(count, 'path')}" for what, count in report.not_set.items())
+        yield f"Could not set: {'; '.join(counts)}."
+    if snapshot.gaps:
+        yield (
+            f"This snapshot lacks {plural(snapshot.gap_count, 'path')} that its backup could not "
+            f"read; `bard ls {snapshot.id[:SHORT_ID]}` names them."
+        )

@@ -1,0 +1,53 @@
+from pathlib import Path
+
+import pytest
+
+from bard.archive.excludes import Excludes, read_patterns
+from bard.errors import BardError
+
+FILES = {"a.log", "keep.log", "build/out", "lib/build", "lib/b.log", "lib/src/code", "#draft#"}
+
+
+@pytest.mark.parametrize(
+    ("patterns", "left_out"),
+    [
+        (["*.log"], {"a.log", "keep.log", "lib/b.log"}),
+        (["*.log", "!keep.log"], {"a.log", "lib/b.log"}),
+        (["*.log", "!lib"], {"a.log", "keep.log", "lib/b.log"}),
+        (["build"], {"build/out", "lib/build"}),
+        (["build/"], {"build/out"}),
+        (["/build"], {"build/out"}),
+        (["src/lib/*.log"], {"lib/b.log"}),
+        (["{cwd}/src/lib/build"], {"lib/build"}),
+        (["src"], {"lib/src/code"}),
+        (["**/src"], {"lib/src/code"}),
+        (["/*", "!/build"], FILES - {"build/out"}),
+        (["#*#"], {"#draft#"}),
+    ],
+)
+def test_patterns_leave_out_what_they_match(rig, patterns, left_out):
+    for name in FILES:
+        rig.write(name)
+    rig.backup(excludes=[pattern.format(cwd=Path.cwd()) for pattern in patterns])
+    saved = rig.entries()
+    assert {name for name in FILES if f"src/{name}".encode() not in saved} == left_out
+    assert not rig.heard.notices
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_an_exclude_file_reads_the_same_however_it_was_saved(tmp_path, encoding):
+    path = tmp_path / "excludes"
+    path.write_bytes("*.log\r\n\r\n  \r\n# comment\r\ncaf\xe9\r\n".encode(encoding))
+    assert read_patterns(path) == ["*.log", "caf\xe9"]
+
+
+@pytest.mark.parametrize("pattern", ["", "  ", "!", "trailing\\"])
+def test_an_empty_or_broken_pattern_is_refused(pattern):
+    with pytest.raises(BardError, match="exclude pattern"):
+        Excludes([pattern])
+
+
+def test_an_anchored_pattern_that_matches_nothing_gets_a_warning(rig):
+    rig.write("build/out")
+    rig.backup(excludes=["/biuld", "*.tmp"])
+    assert rig.heard.notices == ['The pattern "/biuld" matched nothing.']
