@@ -1,0 +1,57 @@
+"""The first frame in each direction: the dialer's hello and the listener's reply."""
+
+from typing import TypeVar
+
+from bard.errors import BardError, Malformed, UnknownVersion
+from bard.net.frames import HELLO_LIMIT, read_head, write_head
+from bard.net.stream import Stream
+from bard.wire.codec import Hash, Name, Record, decode, encode
+
+VERSION = 1
+LINK = "link"
+CALLS = "calls"
+
+R = TypeVar("R", bound=Record)
+
+# Only the code travels, so a peer's text never reaches a log or a terminal.
+_REFUSALS = {
+    "version": "the two nodes speak different versions of the peer protocol",
+    "group": "the two nodes belong to different groups",
+    "key": "the dialer's key is not the one that the roster lists for it",
+    "purpose": "the listener does not offer this kind of connection",
+    "no-link": "this key gets no link",
+    "superseded": "a later identity of the member has the link",
+    "crossed": "both nodes dialed at once, and the other dial stands",
+}
+
+
+class Refused(BardError):
+    def __init__(self, code: str) -> None:
+        super().__init__(_REFUSALS.get(code, "the listener refused for an unknown reason"))
+        self.code = code
+
+
+class Hello(Record, frozen=True):
+    """It names the dialer because nothing stops one member from listing another's key too."""
+
+    group: Hash
+    name: Name
+    identity: int
+    purpose: str
+
+
+class Reply(Record, frozen=True):
+    refusal: str = ""
+
+
+def write_greeting(stream: Stream, greeting: Hello | Reply) -> None:
+    write_head(stream, bytes([VERSION]) + encode(greeting))
+
+
+async def read_greeting(stream: Stream, kind: type[R]) -> R:
+    frame = await read_head(stream, HELLO_LIMIT)
+    if not frame:
+        raise Malformed("its hello is empty")
+    if frame[0] != VERSION:
+        raise UnknownVersion("peer's hello", frame[0])
+    return decode(frame[1:], kind)
