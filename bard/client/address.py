@@ -1,11 +1,9 @@
 """Where a node listens."""
 
-import re
 from typing import NamedTuple
 
 from bard.errors import BardError
-
-_ADDRESS = re.compile(r"(?:\[([0-9A-Fa-f:.]+)\]|([A-Za-z0-9._-]+)):([0-9]{1,5})")
+from bard.net.address import split_address
 
 
 class Address(NamedTuple):
@@ -14,12 +12,12 @@ class Address(NamedTuple):
 
     @classmethod
     def parse(cls, text: str) -> "Address":
-        match = _ADDRESS.fullmatch(text.strip())
-        if match is None or not 0 < int(match[3]) < 65536:
+        address = cls(*split_address(text))
+        if address.port == 0:
             raise BardError(
-                f"{text!r} is not an address. Write a host and a port, as in 127.0.0.1:7401."
+                f"Nobody could find port 0. Choose one, as in {cls(address.host, 7401)}."
             )
-        return cls(match[1] or match[2], int(match[3]))
+        return address
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"

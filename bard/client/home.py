@@ -119,7 +119,8 @@ class Home:
                 pid = self.running_pid()
                 who = "Another node" if pid is None else f"Another node (process {pid})"
                 raise BardError(
-                    f"{who} is already running on {self.path}. A home has one node: stop that first."
+                    f"{who} is already running on {self.path}. "
+                    "A home has one node: stop that one first."
                 ) from None
             # Written and locked before it gets its name, so a locked pid file is never stale.
             fresh = self.pid_file.with_suffix(".pid.new")

@@ -3,7 +3,7 @@
 import re
 import tomllib
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,8 +20,8 @@ _LIMIT = 2**50  # of every number in a roster
 
 @dataclass(frozen=True)
 class Settings:
-    listen: Address = field(default=Address("0.0.0.0", 7401))
-    api: Address = field(default=Address("127.0.0.1", 7501))
+    listen: Address = Address("0.0.0.0", 7401)
+    api: Address = Address("127.0.0.1", 7501)
     parity: int | None = None  # None: f, but at least 1
     repair_after_ms: int = 86_400_000
     fault: str | None = None

@@ -1,7 +1,7 @@
 """Bytes as text that survives paper, chat and mail.
 
 The text is base32 between two marker lines. Case, spacing, line breaks, dashes and quoting marks
-carry no meaning, and anything outside the markers is ignored. A checksum catches every other change.
+carry no meaning, and anything outside the markers is ignored. A checksum catches the rest.
 """
 
 import base64

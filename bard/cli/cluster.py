@@ -1,0 +1,125 @@
+"""The commands `cluster up`, `down`, `stop` and `start`."""
+
+import shlex
+from pathlib import Path
+
+import click
+
+from bard.cli.context import json_option, print_json
+from bard.errors import BardError
+from bard.text import printable
+from bard.units import plural
+
+_folder = click.argument("folder", metavar="DIR", type=click.Path(file_okay=False, path_type=Path))
+
+
+@click.group()
+def cluster() -> None:
+    """Run a whole group on this machine.
+
+    \b
+    Example:
+      bard cluster up group
+    """
+
+
+@cluster.command()
+@_folder
+@click.option("--nodes", type=int, metavar="N", help="Members of a new group, 3 to 30. Default: 5.")
+@click.option(
+    "--set",
+    "assignments",
+    multiple=True,
+    metavar="KEY=VALUE",
+    help="A setting of a new group. Repeatable.",
+)
+@json_option
+def up(folder: Path, nodes: int | None, assignments: tuple[str, ...], as_json: bool) -> None:
+    """Start the group in DIR, making it first if it is new.
+
+    Returns when every node is ready. The members are node1, node2..., with homes DIR/node1... and
+    recovery kits in DIR/kits.
+
+    Settings: f, turn_timeout, heartbeat, max_response_time, recovery_grace, lease, audit_period,
+    checkpoint_interval, contribution, parity, repair_after.
+
+    \b
+    Examples:
+      bard cluster up group
+      bard cluster up big --nodes 11 --set heartbeat=1s
+    """
+    from bard.lab.cluster import Cluster
+    from bard.node.settings import Choices
+
+    try:
+        choices = Choices(assignments)
+    except BardError as error:
+        raise click.BadParameter(str(error), param_hint="--set") from None
+    group = Cluster.up(folder, nodes, choices)
+    running, f = group.present(), group.roster.rules.f
+    for lost in (node for node in group.nodes if node not in running):
+        click.echo(f"{lost.name} was not started: its home is gone.", err=True)
+    if f == 0:
+        click.echo("With f = 0 this group withstands crashes, but no malicious member.", err=True)
+    if as_json:
+        members = [
+            {"name": node.name, "home": str(node.home.path), "pid": node.home.running_pid()}
+            for node in running
+        ]
+        print_json({"f": f, "members": members})
+    elif running:
+        home, place = (shlex.quote(printable(str(p))) for p in (folder / running[0].name, folder))
+        click.echo(f"{plural(len(running), 'node')} running, with f = {f}.")
+        click.echo(f"  Back up:  bard --home {home} backup PATH")
+        click.echo(f"  Stop:     bard cluster down {place}")
+
+
+@cluster.command()
+@_folder
+def down(folder: Path) -> None:
+    """Stop every node. The data stays.
+
+    \b
+    Example:
+      bard cluster down group
+    """
+    from bard.lab.cluster import Cluster
+
+    group = Cluster(folder)
+    running = [node for node in group.nodes if node.is_running()]
+    group.stop(running)
+    click.echo(f"Stopped {plural(len(running), 'node')}. The data stays.")
+
+
+@cluster.command()
+@_folder
+@click.argument("name")
+def stop(folder: Path, name: str) -> None:
+    """Stop one node.
+
+    \b
+    Example:
+      bard cluster stop group node3
+    """
+    from bard.lab.cluster import Cluster
+
+    group = Cluster(folder)
+    group.stop([group[name]])
+    click.echo(f"{name} is stopped.")
+
+
+@cluster.command()
+@_folder
+@click.argument("name")
+def start(folder: Path, name: str) -> None:
+    """Start one node, after a stop or a crash.
+
+    \b
+    Example:
+      bard cluster start group node3
+    """
+    from bard.lab.cluster import Cluster
+
+    group = Cluster(folder)
+    group.start([group[name]])
+    click.echo(f"{name} is running.")

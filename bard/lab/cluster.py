@@ -1,0 +1,143 @@
+"""A whole group on this machine: one folder, and one background process for each node."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from bard.client.address import Address
+from bard.client.home import CHARTER, Home, Identity, read_charter, write_private
+from bard.errors import BardError
+from bard.lab.ports import reserve_ports
+from bard.lab.processes import NodeProcess, wait_until
+from bard.node.settings import Choices, read_settings
+from bard.text import join_names
+from bard.wire.armor import armor
+from bard.wire.codec import encode
+from bard.wire.keys import Key, MasterSeed
+from bard.wire.kit import Kit, format_kit
+from bard.wire.roster import Charter, Member, Rules
+
+DEFAULT_NODES = 5
+AUTHORITY_VERSION = 1
+_START_PATIENCE_S = 120.0
+_LINK_PATIENCE_S = 60.0
+
+
+class Cluster:
+    def __init__(self, path: Path) -> None:
+        """A group that `Cluster.up` has made before."""
+        self.path = path.resolve()
+        if not (self.path / CHARTER).is_file():
+            raise BardError(f"There is no group in {path}. Make one with `bard cluster up {path}`.")
+        self.roster = read_charter(self.path / CHARTER).open()
+        self.nodes = [NodeProcess(Home(self.path / one.name)) for one in self.roster.members]
+
+    @classmethod
+    def up(cls, path: Path, size: int | None, choices: Choices) -> "Cluster":
+        """Make the group unless it exists, and start every node."""
+        if (path / CHARTER).exists():
+            cluster = cls(path)
+            cluster._check_unchanged(size, choices)
+            cluster.start(cluster.present())
+            return cluster
+        size = DEFAULT_NODES if size is None else size
+        rules = choices.rules(size)
+        with reserve_ports(2 * size) as addresses:
+            found(path, rules, choices, list(zip(addresses[::2], addresses[1::2], strict=True)))
+            cluster = cls(path)
+            cluster.start(cluster.nodes)
+        return cluster
+
+    def __getitem__(self, name: str) -> NodeProcess:
+        for node in self.nodes:
+            if node.name == name:
+                return node
+        names = join_names([node.name for node in self.nodes])
+        raise BardError(f"{name!r} is not in this group. Its members are {names}.")
+
+    def present(self) -> list[NodeProcess]:
+        """A home that was lost must not keep the others from starting."""
+        return [node for node in self.nodes if node.home.identity_file.exists()]
+
+    def start(self, nodes: Sequence[NodeProcess]) -> None:
+        """Return when these answer and are linked. On failure, what was stopped stays stopped."""
+        were_stopped = [node for node in nodes if not node.is_running()]
+        try:
+            self._await_answers(nodes)
+            self._await_links(nodes)
+        except BaseException:
+            self.stop(were_stopped)
+            raise
+
+    def stop(self, nodes: Sequence[NodeProcess]) -> None:
+        NodeProcess.stop_all(nodes)
+
+    def _await_answers(self, nodes: Sequence[NodeProcess]) -> None:
+        silent = list(nodes)
+
+        def all_answer() -> bool:
+            for node in silent:
+                node.keep_running()  # every time: one killed just now still looked alive
+            silent[:] = [node for node in silent if node.status() is None]
+            return not silent
+
+        if not wait_until(all_answer, _START_PATIENCE_S):
+            raise BardError(f"{silent[0].name} does not answer. See {silent[0].home.log_file}.")
+
+    def _await_links(self, nodes: Sequence[NodeProcess]) -> None:
+        def missing() -> list[tuple[str, str]]:
+            for node in nodes:
+                node.keep_running()
+            reports = {node.name: report for node in self.present() if (report := node.status())}
+            members = [(name, one) for name, report in reports.items() for one in report["members"]]
+            evicted = {one["name"] for _, one in members if one["state"] == "evicted"}
+            expected, started = reports.keys() - evicted, {node.name for node in nodes}
+            pairs = [(name, one["name"]) for name, one in members if not one["linked"]]
+            return [(a, b) for a, b in pairs if a != b and {a, b} <= expected and {a, b} & started]
+
+        if not wait_until(lambda: not missing(), _LINK_PATIENCE_S) and (pairs := missing()):
+            name, peer = pairs[0]
+            raise BardError(f"{name} has no link to {peer}. See {self[name].home.log_file}.")
+
+    def _check_unchanged(self, size: int | None, choices: Choices) -> None:
+        if size not in (None, len(self.nodes)):
+            raise BardError(
+                f"The group in {self.path} has {len(self.nodes)} nodes. "
+                "Leave out --nodes, or name a new folder."
+            )
+        for node in self.present():
+            settings = read_settings(node.home.settings_file)
+            contribution = self.roster[node.name].contribution
+            if keys := choices.differences(self.roster.rules, contribution, settings):
+                raise BardError(
+                    f"The group in {self.path} exists, with another {join_names(keys)}. "
+                    "--set applies to a new group: leave it out, or name a new folder."
+                )
+
+
+def found(
+    path: Path, rules: Rules, choices: Choices, addresses: Sequence[tuple[Address, Address]]
+) -> None:
+    """Write a new group's homes and kits, given each member's peer and API address."""
+    places = {f"node{number}": pair for number, pair in enumerate(addresses, start=1)}
+    for name in (*places, "kits", "authority.key"):
+        if os.path.lexists(path / name):
+            raise BardError(f"{path} holds no whole group, but has a {name}. Name a new folder.")
+    authority = Key(os.urandom(32))
+    seeds = {name: MasterSeed(os.urandom(32)) for name in places}
+    members = [
+        Member.from_seed(name, seeds[name], str(listen), choices.contribution)
+        for name, (listen, _) in places.items()
+    ]
+    charter = Charter.issue(authority, rules, members)
+    roster = charter.open()
+
+    (path / "kits").mkdir(mode=0o700, parents=True)
+    secret = encode((AUTHORITY_VERSION, charter.group, authority.seed))
+    write_private(path / "authority.key", armor(secret, "authority key").encode())
+    for name, seed in seeds.items():
+        kit = Kit.for_member(charter.group, roster, name, seed)
+        write_private(path / "kits" / f"{name}.kit", format_kit(kit).encode())
+        identity = Identity.from_seed(charter.group, name, seed)
+        Home(path / name).create(charter, identity, choices.settings_text(*places[name]))
+    write_private(path / CHARTER, encode(charter))  # last, since it marks the group as whole

@@ -1,0 +1,98 @@
+"""The whole story on a temporary group, told with the commands that a member would type."""
+
+import os
+import shlex
+import shutil
+import subprocess
+import sysconfig
+import tempfile
+from collections.abc import Callable
+from itertools import islice
+from pathlib import Path
+
+from bard.errors import BardError
+from bard.lab.cluster import Cluster
+from bard.lab.compare import differences
+from bard.lab.processes import BARD, wait_until
+from bard.node.settings import Choices
+from bard.text import printable
+from bard.units import format_size, plural
+
+_OWNER, _VICTIM = "node1", "node3"
+_SETTINGS = ("turn_timeout=2s", "heartbeat=1s", "contribution=1TiB")
+
+
+def make_samples(folder: Path) -> Path:
+    """Real source files, one large file that does not compress, and a link."""
+    library = Path(sysconfig.get_path("stdlib"))
+    for package in ("asyncio", "email", "json"):
+        skip = shutil.ignore_patterns("__pycache__")
+        shutil.copytree(library / package, folder / "code" / package, ignore=skip)
+    (folder / "holiday.mp4").write_bytes(os.urandom(24 << 20))
+    (folder / "favourite").symlink_to("holiday.mp4")
+    return folder
+
+
+class Demo:
+    def __init__(self, heading: Callable[[str], None], say: Callable[[str], None]) -> None:
+        self._heading = heading
+        self._say = say
+
+    def run(self, source: Path | None) -> None:
+        with tempfile.TemporaryDirectory(prefix="bard-demo-") as name:
+            folder = Path(name).resolve()
+            source = source.resolve() if source else make_samples(folder / "samples")
+            if folder.is_relative_to(source):
+                raise BardError(f"The demo keeps its own files below {source}. Name another path.")
+            self._heading("Start a group of five nodes, each a process of its own")
+            cluster = Cluster.up(folder / "group", 5, Choices(_SETTINGS))
+            try:
+                self._tell(cluster, source, folder / "restored")
+            finally:
+                cluster.stop(cluster.nodes)
+        self._heading("Done")
+        self._say("The nodes are stopped and their files are gone.")
+        self._say("For a group that stays: bard cluster up DIR")
+
+    def _tell(self, cluster: Cluster, source: Path, target: Path) -> None:
+        for node in cluster.nodes:
+            address = cluster.roster[node.name].address
+            self._say(f"{node.name}  process {node.home.running_pid()}  {address}")
+
+        self._heading(f"Back up {printable(str(source))} as {_OWNER}")
+        self._command(cluster, "backup", str(source))
+
+        self._heading("The others now hold encrypted shards, and have signed for them")
+        for node in cluster.nodes:
+            if node.name != _OWNER:
+                files = [path for path in node.home.shards_dir.rglob("*") if path.is_file()]
+                size = format_size(sum(path.stat().st_size for path in files))
+                self._say(f"{node.name}  {plural(len(files), 'shard')}, {size}")
+
+        self._heading(f"Kill {_VICTIM} without warning")
+        cluster[_VICTIM].kill()
+        wait_until(lambda: _misses_victim(cluster), 5)
+        self._command(cluster, "status")
+
+        self._heading("Restore from the three that are left")
+        self._command(cluster, "restore", "latest", "--target", str(target))
+
+        self._heading("Compare the result with the original")
+        found = list(islice(differences(source, target / source.relative_to("/")), 10))
+        if found:
+            raise BardError(
+                "\n".join(["The restored files differ. Did they change meanwhile?", *found])
+            )
+        self._say("Every byte, mode, time and link is identical.")
+
+    def _command(self, cluster: Cluster, *arguments: str) -> None:
+        self._say(printable(f"$ bard {shlex.join(arguments)}"))
+        home = str(cluster[_OWNER].home.path)
+        code = subprocess.run([*BARD, "--home", home, *arguments]).returncode
+        if code not in (0, 3):
+            raise BardError(f"The demo ends here, since `bard {arguments[0]}` failed.")
+
+
+def _misses_victim(cluster: Cluster) -> bool:
+    members = (cluster[_OWNER].status() or {}).get("members", [])
+    return any(member["name"] == _VICTIM and not member["linked"] for member in members)
