@@ -123,7 +123,8 @@ class Api:
             try:
                 await web.TCPSite(runner, *address).start()
             except OSError as error:
-                reason = os.strerror(error.errno) if (error.errno or 0) > 0 else error.strerror
+                number = error.errno or 0  # a failed name lookup has a negative one
+                reason = os.strerror(number) if number > 0 else error.strerror
                 raise BardError(
                     f"Cannot serve the API on {address}: {reason}. Change `api` in bard.toml."
                 ) from None

@@ -3,7 +3,6 @@
 import re
 import tomllib
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,8 +17,7 @@ DEFAULT_CONTRIBUTION = 10 << 30
 _LIMIT = 2**50  # of every number in a roster
 
 
-@dataclass(frozen=True)
-class Settings:
+class Settings(NamedTuple):
     listen: Address = Address("0.0.0.0", 7401)
     api: Address = Address("127.0.0.1", 7501)
     parity: int | None = None  # None: f, but at least 1

@@ -1,0 +1,177 @@
+"""The API and its client, over real sockets, with a dictionary in place of the group."""
+
+import asyncio
+import json
+import threading
+import time
+from contextlib import AsyncExitStack, closing
+from http.client import HTTPConnection
+from http.server import BaseHTTPRequestHandler, HTTPServer
+
+import pytest
+
+from bard.client.node import NodeClient, NodeDown
+from bard.client.signing import NONCE, SIGNATURE, TIME, Claim, Refused, sign_answer
+from bard.errors import BardError, Malformed, ObjectMissing, ObjectUnreadable
+from bard.lab.ports import reserve_ports
+from bard.node.api import CLOCK_TOLERANCE_MS, Api, ReplayGuard
+from bard.wire.keys import Key
+from bard.wire.signed import Signer
+from tests.archive.store_conformance import StoreConformance
+
+SIGNER = Signer(b"g" * 32, "node1", 0, Key(b"k" * 32))
+
+
+def now_ms():
+    return time.time_ns() // 1_000_000
+
+
+class Objects:
+    def __init__(self):
+        self.held = {}
+
+    async def put(self, name, data):
+        self.held[name] = data
+
+    async def get(self, name):
+        found = self.held.get(name, ObjectMissing("No such object."))
+        if isinstance(found, Exception):
+            raise found
+        return found
+
+    async def list(self, prefix):
+        return sorted((k, len(v)) for k, v in self.held.items() if k.startswith(prefix))
+
+    async def delete(self, name):
+        self.held.pop(name, None)
+
+
+class Server:
+    def __init__(self, address, loop):
+        self.address, self.objects = address, Objects()
+        self._loop, self._stack = loop, AsyncExitStack()
+
+    def start(self):
+        api = Api(SIGNER, self.objects, lambda: {"height": 7}, lambda start: [{"height": start}])
+        self._run(self._stack.enter_async_context(api.serving(self.address)))
+
+    def stop(self):
+        self._run(self._stack.aclose())
+
+    def _run(self, coroutine):
+        asyncio.run_coroutine_threadsafe(coroutine, self._loop).result()
+
+    def send(self, method, target, body, headers):
+        with closing(HTTPConnection(*self.address)) as connection:
+            connection.request(method, target, body, headers)
+            response = connection.getresponse()
+            return response.status, json.loads(response.read() or "{}").get("message")
+
+
+@pytest.fixture
+def server():
+    with reserve_ports(1) as [address], closing(asyncio.new_event_loop()) as loop:
+        thread = threading.Thread(target=loop.run_forever, daemon=True)
+        thread.start()
+        server = Server(address, loop)
+        server.start()
+        yield server
+        server.stop()
+        loop.call_soon_threadsafe(loop.stop)
+        thread.join()
+
+
+@pytest.fixture
+def store(server):
+    with closing(NodeClient(server.address, SIGNER, "bard go")) as client:
+        yield client
+
+
+class TestNodeClient(StoreConformance):
+    """Uses the `store` above."""
+
+
+def signed_put():
+    return Claim.fresh("PUT", "/v1/objects/a", b"data", now_ms()).headers(SIGNER)
+
+
+def test_reports_come_through(store):
+    assert (store.status(), store.log(3)) == ({"height": 7}, [{"height": 3}])
+
+
+@pytest.mark.parametrize("kind", [BardError, Malformed, ObjectMissing, ObjectUnreadable])
+def test_an_error_keeps_its_type_and_sentence(server, store, kind):
+    server.objects.held["a"] = kind("Only node4 answers.\nTry later.")
+    with pytest.raises(BardError) as caught:
+        store.get("a")
+    assert (type(caught.value), str(caught.value)) == (kind, "Only node4 answers.\nTry later.")
+
+
+def test_a_bug_in_one_request_is_a_sentence_and_the_next_is_served(server, store):
+    server.objects.held["a"] = KeyError("oops")
+    with pytest.raises(BardError, match="hit a bug"):
+        store.get("a")
+    assert store.status() == {"height": 7}
+
+
+def test_an_unsigned_or_altered_request_is_refused(server):
+    stranger = Signer(SIGNER.group, "node1", 0, Key(b"x" * 32))
+    foreign = Claim.fresh("PUT", "/v1/objects/a", b"data", now_ms()).headers(stranger)
+    for request in [
+        ("PUT", "/v1/objects/a", b"data", {}),
+        ("PUT", "/v1/objects/a", b"data", foreign),
+        ("DELETE", "/v1/objects/a", b"data", signed_put()),
+        ("PUT", "/v1/objects/b", b"data", signed_put()),
+        ("PUT", "/v1/objects/a", b"date", signed_put()),
+        ("PUT", "/v1/objects/a", b"data", signed_put() | {NONCE: "00"}),
+        ("PUT", "/v1/objects/a", b"data", signed_put() | {TIME: str(now_ms() + 1000)}),
+        ("PUT", "/v1/objects/a", b"data", signed_put() | {SIGNATURE: "not hex"}),
+    ]:
+        assert server.send(*request)[0] == 401
+    assert server.objects.held == {}
+
+
+def test_a_replay_is_refused_even_after_a_restart(server):
+    request = ("PUT", "/v1/objects/a", b"data", signed_put())
+    assert server.send(*request)[0] == 204
+    assert "made before" in server.send(*request)[1]
+    server.stop()
+    time.sleep(0.05)  # no process restarts within the clock's millisecond
+    server.start()
+    assert "before the node started" in server.send(*request)[1]
+
+
+@pytest.mark.parametrize("direction", [-1, 1])
+def test_a_request_from_another_time_is_refused(direction):
+    claim = Claim.fresh("GET", "/", b"", now_ms() + direction * 2 * CLOCK_TOLERANCE_MS)
+    with pytest.raises(Refused, match="clock"):
+        ReplayGuard().admit(claim, now_ms())
+
+
+def test_a_kept_connection_outlives_a_restart_and_a_stop_names_the_remedy(server, store):
+    store.put("a", b"1")
+    server.stop()
+    server.start()
+    assert store.get("a") == b"1"
+    server.stop()
+    with pytest.raises(NodeDown, match="node1 is not running: start it with `bard go`"):
+        store.get("a")
+
+
+@pytest.mark.parametrize("flaw", ["unsigned", "other request", "other status", "other body"])
+def test_an_answer_that_the_node_did_not_give_is_not_believed(flaw):
+    class Impostor(BaseHTTPRequestHandler):
+        def do_GET(self):
+            asked = "00" if flaw == "other request" else self.headers[SIGNATURE]
+            status = 404 if flaw == "other status" else 200
+            signature = sign_answer(SIGNER, asked, status, b"no" if flaw == "other body" else b"ok")
+            self.send_response(200)
+            self.send_header(SIGNATURE, "" if flaw == "unsigned" else signature)
+            self.send_header("Content-Length", "2")
+            self.end_headers()
+            self.wfile.write(b"ok")
+
+    with reserve_ports(1) as [address], HTTPServer(address, Impostor) as impostor:
+        threading.Thread(target=impostor.handle_request, daemon=True).start()
+        with pytest.raises(NodeDown, match="is not node1's node"):
+            NodeClient(address, SIGNER).get("a")
