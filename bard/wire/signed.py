@@ -78,3 +78,13 @@ class Verifier:
         if member.standing != "seated" or member.identity != signed.identity:
             raise Malformed(f"This identity of {signed.signer} holds no seat.")
         return self.open_any(signed, kind)
+
+    def open_canonical(self, signed: Signed, kind: type[S]) -> S:
+        """Like `open_seated`, for a statement whose signature will be kept without its bytes.
+
+        MessagePack can spell one value in several ways, and only ours would verify later.
+        """
+        statement = self.open_seated(signed, kind)
+        if encode(statement) != signed.body:
+            raise Malformed("The statement is not in canonical form.")
+        return statement

@@ -1,0 +1,125 @@
+"""An ordered, acknowledged channel to one peer, which resumes across reconnections.
+
+Messages are numbered within the sender's session, which lasts until it restarts. Only the sender
+keeps a timer: when messages stay unacknowledged it sends an empty probe, and a receiver that sees
+a hole asks for what is missing. A slow link therefore never carries a message twice.
+
+The outbox has a bound. When it overflows or either end restarts, the receiver reports a gap, and
+the layer above asks again for what still matters.
+"""
+
+from collections import deque
+from itertools import islice
+
+from bard.errors import UnknownVersion
+from bard.rsm.effects import NEVER
+from bard.wire.codec import Count, Record, decode, encode
+
+VERSION = 1
+OUTBOX_BYTES = 2 << 20
+OUTBOX_MESSAGES = 2048
+_PACKET_BYTES = 256 << 10  # a packet ends with the message that passes this
+_SESSIONS_REMEMBERED = 2
+
+
+class _Versioned(Record, frozen=True):
+    version: int
+
+
+class Packet(_Versioned, frozen=True):
+    session: Count
+    oldest: Count  # the first number that the sender could still send again
+    number: Count  # of the first of `messages`
+    messages: tuple[bytes, ...]
+    probe: bool
+    acked_session: Count
+    acked: Count  # the next number wanted
+    missing: bool
+
+
+class Channel:
+    def __init__(self, session: int, patience_ms: int) -> None:
+        self._session = session
+        self._patience_ms = patience_ms
+        self._outbox: deque[bytes] = deque()
+        self._outbox_bytes = 0
+        self._oldest = 0
+        self._next = 0  # the first number not yet transmitted
+        self._probes = 0
+        self.deadline_ms = NEVER
+        self._wanted: dict[int, int] = {}  # by the peer's session, the latest last
+        self._must_ack = False
+        self._missing = False
+        self._reported: tuple[int, int] | None = None
+
+    def send(self, message: bytes) -> None:
+        self._outbox.append(message)
+        self._outbox_bytes += len(message)
+        while self._outbox_bytes > OUTBOX_BYTES or len(self._outbox) > OUTBOX_MESSAGES:
+            self._drop_oldest()
+
+    def _drop_oldest(self) -> None:
+        self._outbox_bytes -= len(self._outbox.popleft())
+        self._oldest += 1
+        self._next = max(self._next, self._oldest)
+
+    def on_link_up(self) -> None:
+        self._probes, self.deadline_ms = 0, 0
+
+    def receive(self, data: bytes) -> tuple[tuple[bytes, ...], bool]:
+        """The new messages in a packet, and whether some before them may be lost for good."""
+        if (version := decode(data, _Versioned).version) != VERSION:
+            raise UnknownVersion("packet", version)
+        packet = decode(data, Packet)
+        if packet.acked_session == self._session:
+            self._on_ack(packet.acked, packet.missing)
+
+        wanted = self._wanted.pop(packet.session, -1)
+        gap = wanted < packet.oldest
+        wanted = max(wanted, packet.oldest)
+        messages: tuple[bytes, ...] = ()
+        if packet.number <= wanted:
+            messages = packet.messages[wanted - packet.number :]
+        elif packet.probe or self._reported != (packet.session, wanted):
+            self._missing, self._reported = True, (packet.session, wanted)
+        self._must_ack |= packet.probe or self._missing
+        self._wanted[packet.session] = wanted + len(messages)
+        if len(self._wanted) > _SESSIONS_REMEMBERED:
+            del self._wanted[next(iter(self._wanted))]
+        return messages, gap
+
+    def _on_ack(self, acked: int, missing: bool) -> None:
+        if self._oldest < acked <= self._oldest + len(self._outbox):
+            while self._oldest < acked:
+                self._drop_oldest()
+            self._probes, self.deadline_ms = 0, NEVER
+        if missing:
+            self._next = self._oldest
+
+    def flush(self, now_ms: int) -> list[bytes]:
+        """The packets to transmit now."""
+        probe = self.deadline_ms <= now_ms
+        packets = []
+        while self._next < self._oldest + len(self._outbox):
+            batch, size = [], 0
+            for message in islice(self._outbox, self._next - self._oldest, None):
+                batch.append(message)
+                size += len(message)
+                if size >= _PACKET_BYTES:
+                    break
+            packets.append(self._packet(tuple(batch), probe))
+            self._next += len(batch)
+        if not packets and (probe or self._must_ack):
+            packets.append(self._packet((), probe))
+        if not self._outbox:
+            self.deadline_ms = NEVER
+        elif probe or self.deadline_ms == NEVER:
+            self._probes = min(self._probes + probe, 3)
+            self.deadline_ms = now_ms + 1 + (self._patience_ms << self._probes) // 8
+        return packets
+
+    def _packet(self, messages: tuple[bytes, ...], probe: bool) -> bytes:
+        session, wanted = next(reversed(self._wanted.items()), (0, 0))
+        missing, self._missing, self._must_ack = self._missing, False, False
+        sent = (self._session, self._oldest, self._next, messages, probe)
+        return encode(Packet(VERSION, *sent, session, wanted, missing))

@@ -1,0 +1,153 @@
+"""The replicated state: what every replica computes alike from the same entries.
+
+A roster change decided in instance h is certified by instance h+1, still under the old roster,
+and governs from h+2.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import msgspec
+from msgspec.structs import replace
+
+from bard.errors import Malformed
+from bard.rsm import debts
+from bard.rsm.notary import Handover
+from bard.rsm.records import SENDER_TIMED_OUT, Batch, Equivocation, Proposal, Verdict
+from bard.rsm.schedule import Schedule, Seat
+from bard.wire.codec import Tagged, decode, digest, digest_of, encode
+from bard.wire.roster import Roster
+from bard.wire.signed import Verifier
+
+_FEWEST_SEATS = 2  # a sender and a voter
+
+
+class State(msgspec.Struct, array_like=True):
+    height: int
+    head: bytes  # hash of the log so far
+    roster: Roster  # governs the running instance
+    next_roster: Roster
+    schedule: Schedule
+    notes: list[bytes] = []  # encoded, for the running instance to certify
+    verdicts: dict[str, Verdict] = {}
+    tab: int = 0
+
+    @classmethod
+    def genesis(cls, group: bytes, roster: Roster) -> "State":
+        seats = {name: Seat() for name in roster.seated()}
+        return cls(0, group, roster, roster, Schedule(roster.seated()[0], seats))
+
+
+@dataclass
+class Step:
+    """One decided instance, as the service above the log sees and may change it."""
+
+    state: State
+    group: bytes
+    sender: str
+    batch: Batch | None  # None if the sender timed out
+
+    @property
+    def roster(self) -> Roster:
+        """With every change decided so far, whether or not it governs yet."""
+        return self.state.next_roster
+
+    def verifier(self) -> Verifier:
+        return Verifier(self.group, self.roster)
+
+    def change_roster(self, roster: Roster) -> None:
+        if len(roster.seated()) >= _FEWEST_SEATS:
+            self.state.next_roster = roster
+
+    def notarize(self, note: Tagged) -> None:
+        self.state.notes.append(encode(note))
+
+    def convict(self, accused: str, kind: str, proof: bytes) -> None:
+        if not self.roster.is_seated(accused):
+            return
+        member = replace(self.roster[accused], standing="evicted")
+        self.change_roster(self.roster.with_member(member))
+        if not self.roster.is_seated(accused):
+            self.state.verdicts[accused] = Verdict(accused, kind, self.state.height, proof)
+            self.notarize(self.state.verdicts[accused])
+
+
+class Service(Protocol):
+    """The deterministic service on top of the log."""
+
+    def apply(self, step: Step) -> None:
+        """Must not raise, whatever the commands hold."""
+
+    def snapshot(self) -> bytes: ...
+
+    def restore(self, snapshot: bytes) -> None: ...
+
+    def service_time_ms(self) -> int: ...
+
+
+def open_batch(value: bytes) -> Batch | None:
+    """A value that does not decode counts as a timeout: voters do not look inside."""
+    if value == SENDER_TIMED_OUT:
+        return None
+    try:
+        return decode(value, Batch)
+    except Malformed:
+        return None
+
+
+def check_equivocation(verifier: Verifier, proof: Equivocation) -> Proposal:
+    first, second = verifier.open(proof.first, Proposal), verifier.open(proof.second, Proposal)
+    if (proof.first.signer, proof.first.identity) != (proof.second.signer, proof.second.identity):
+        raise Malformed("The proposals are not from one identity.")
+    if first.instance != second.instance or first.value_hash == second.value_hash:
+        raise Malformed("The proposals do not contradict each other.")
+    return first
+
+
+def apply(state: State, service: Service, group: bytes, value: bytes) -> Batch | None:
+    batch, sender = open_batch(value), state.schedule.sender
+    state.head = digest_of((state.head, digest(value)))
+    state.notes = []
+    has_penance = batch is not None and any(batch.untimely)
+    state.tab += debts.charge_limit(state.roster, batch is None, has_penance)
+    state.schedule.record(batch, Verifier(group, state.roster))
+
+    state.roster = state.next_roster
+    step = Step(state, group, sender, batch)
+    if batch is not None:
+        _judge_equivocations(step, batch)
+        _judge_badlists(step, batch)
+    service.apply(step)
+    if state.next_roster != state.roster:
+        state.next_roster = replace(state.next_roster, epoch=state.roster.epoch + 1)
+        step.notarize(Handover(state.next_roster))
+
+    state.height += 1
+    members = [member.name for member in state.roster.members]
+    state.schedule.rotate(members, state.roster.seated(), state.height)
+    return batch
+
+
+def _judge_equivocations(step: Step, batch: Batch) -> None:
+    for proof in batch.equivocations[:1]:
+        try:
+            proposal = check_equivocation(step.verifier(), proof)
+        except Malformed:
+            continue
+        seat = step.state.schedule.seats.get(proof.first.signer)
+        # Not in instance 0: a node that lost its database cannot tell that it is no longer new.
+        if seat is not None and proposal.instance > max(0, seat.since_height - 1):
+            step.convict(proof.first.signer, "equivocation", encode(proof))
+
+
+def _judge_badlists(step: Step, batch: Batch) -> None:
+    """Global punishment: of f+1 members who list someone now, one is honest."""
+    seats = step.state.schedule.seats
+    for accused in step.roster.from_bits(batch.badlist):
+        accusers = [
+            name
+            for name, seat in seats.items()
+            if accused in step.roster.from_bits(seat.badlist) and step.roster.is_seated(name)
+        ]
+        if len(accusers) > step.roster.rules.f:
+            step.convict(accused, "unpaid-debt", encode(accusers))

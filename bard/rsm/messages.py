@@ -1,0 +1,131 @@
+"""What replicas send each other. The link proves who sent it; what others must see is `Signed`."""
+
+from bard.rsm.notary import Notarized
+from bard.rsm.records import Certificate, Entry, Lock, Phase, Value
+from bard.wire.codec import Count, Record, Tagged
+from bard.wire.signed import Signed
+
+
+class InstanceMessage(Tagged, frozen=True):
+    """Traffic of one TRB instance. All of it goes through the message queues."""
+
+    instance: Count
+
+
+class Propose(InstanceMessage, frozen=True):
+    """The agree message of turn 0."""
+
+    proposal: Signed
+    value: Value
+
+
+class SetTurn(InstanceMessage, frozen=True):
+    vote: Signed
+
+
+class Read(InstanceMessage, frozen=True):
+    turn: Count
+    election: tuple[Signed, ...]
+
+
+class Agree(InstanceMessage, frozen=True):
+    turn: Count
+    reads: tuple[Signed, ...]
+    lock: Lock | None  # the latest among `reads`; with none, the value is `SENDER_TIMED_OUT`
+    padding: bytes
+
+
+class Write(InstanceMessage, frozen=True):
+    certificate: Certificate
+
+
+class Ack(InstanceMessage, frozen=True):
+    """The answer to the leader's message of `phase`: a vote, or junk that costs as much."""
+
+    turn: Count
+    phase: Phase
+    vote: Signed
+    lock: Lock | None = None
+    padding: bytes = b""
+
+
+class Decided(InstanceMessage, frozen=True):
+    certificate: Certificate
+
+
+class Penance(InstanceMessage, frozen=True):
+    padding: bytes
+
+
+class Seen(InstanceMessage, frozen=True):
+    """The proposal that we got, shown when an instance goes wrong: others may hold another."""
+
+    proposal: Signed
+
+
+class Announce(Tagged, frozen=True):
+    announcement: Signed
+
+
+class Position(Record, frozen=True):
+    height: Count
+    epoch: Count
+    tab: Count  # see `debts`
+
+
+class Status(Tagged, frozen=True):
+    position: Position
+    resend: bool  # we may have missed messages: answer with a status and send them again
+
+
+class Bill(Tagged, frozen=True):
+    position: Position
+    serial: int
+    size: Count
+    signatures: Count
+
+
+class Payment(Tagged, frozen=True):
+    serial: int
+    fillers: tuple[Signed, ...]
+    padding: bytes
+
+
+class Fetch(Tagged, frozen=True):
+    """Asks for entries from `height`. If they are gone, for the checkpoint from `offset`."""
+
+    height: Count
+    offset: Count
+
+
+class Entries(Tagged, frozen=True):
+    position: Position
+    entries: tuple[Entry, ...]
+
+
+class CheckpointPart(Tagged, frozen=True):
+    seal: Notarized
+    offset: Count
+    data: bytes
+
+
+class Handovers(Tagged, frozen=True):
+    handovers: tuple[Notarized, ...]
+
+
+Ask = Propose | Read | Agree | Write
+Queued = Ask | SetTurn | Ack | Decided | Penance | Seen
+Message = Queued | Announce | Status | Bill | Payment | Fetch | Entries | CheckpointPart | Handovers
+
+
+def turn_and_phase(ask: Ask) -> tuple[int, Phase]:
+    """Which `Ack` answers a leader's message."""
+    match ask:
+        case Propose():
+            return 0, "agree"
+        case Read():
+            return ask.turn, "read"
+        case Agree():
+            return ask.turn, "agree"
+        case Write():
+            return ask.certificate.turn, "write"

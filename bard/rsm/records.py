@@ -1,0 +1,99 @@
+"""What members sign at level 1, and what the log is made of."""
+
+from typing import Annotated, Literal
+
+import msgspec
+
+from bard.wire.codec import Count, Hash, Name, Record, Signature, Tagged, digest
+from bard.wire.signed import Signed
+
+MAX_BATCH_BYTES = 64 << 10
+
+# The value that an instance decides when its sender is too slow. Any other is an encoded `Batch`.
+SENDER_TIMED_OUT = b""
+TIMED_OUT_HASH = digest(SENDER_TIMED_OUT)
+
+Value = Annotated[bytes, msgspec.Meta(max_length=MAX_BATCH_BYTES)]
+Bits = Annotated[bytes, msgspec.Meta(max_length=128)]
+Phase = Literal["set-turn", "read", "agree", "write", "junk"]
+
+
+class Proposal(Tagged, frozen=True):
+    """The sender's one value for an instance. Two of them are a proof of misbehaviour."""
+
+    instance: Count
+    value_hash: Hash
+
+
+class Vote(Tagged, frozen=True):
+    """Any answer of a non-sender. All have one shape, so that none is cheaper than another.
+
+    `basis` is the hash of the log before this instance and of the notes that it gave rise to.
+    In a read vote, `lock_turn` and `value_hash` describe the voter's lock.
+    """
+
+    phase: Phase
+    instance: Count
+    turn: Count
+    basis: Hash
+    value_hash: Hash
+    lock_turn: int = -1
+
+
+class Announcement(Tagged, frozen=True):
+    """The signer has work, or is back. Good until its next turn as sender, which `serial` names."""
+
+    serial: Count
+
+
+class Filler(Tagged, frozen=True):
+    """A signature made only to pay a debt."""
+
+    creditor: Name
+    bill: int
+    number: Count
+
+
+class Certificate(Record, frozen=True):
+    """A quorum's signatures on one agree or write `Vote`."""
+
+    instance: Count
+    turn: Count
+    basis: Hash
+    value_hash: Hash
+    signatures: tuple[tuple[Name, Signature], ...]
+
+
+class Lock(Record, frozen=True):
+    value: Value
+    certificate: Certificate  # of agree votes
+
+
+class Equivocation(Record, frozen=True):
+    first: Signed
+    second: Signed
+
+
+class Batch(Record, frozen=True):
+    time_ms: Count  # the sender's wall clock
+    service_ms: Count  # the sender's count of the time during which the log advanced
+    commands: tuple[bytes, ...] = ()
+    more: bool = False  # work is left for the sender's next turn
+    announcements: tuple[Signed, ...] = ()
+    untimely: Bits = b""
+    badlist: Bits = b""
+    equivocations: tuple[Equivocation, ...] = ()
+
+
+class Entry(Record, frozen=True):
+    value: Value
+    certificate: Certificate  # of write votes
+
+
+class Verdict(Tagged, frozen=True):
+    """A note: the group has evicted `accused`. `proof` is whatever its `kind` was judged on."""
+
+    accused: Name
+    kind: str
+    height: Count
+    proof: bytes

@@ -1,0 +1,84 @@
+"""Who sends the next instance, and whether it runs at once. Computed from the log alone."""
+
+import msgspec
+
+from bard.errors import Malformed
+from bard.rsm.records import Announcement, Batch
+from bard.wire.signed import Signed, Verifier
+
+# A member that is back says so, so passing it over can grow fast.
+_PASS_OVER_ROUNDS = (16, 256, 4096, 65536)
+UNHEEDED_ROUNDS = 4
+
+
+class Seat(msgspec.Struct, array_like=True):
+    since_height: int = 0  # when the member was last admitted
+    serial: int = 0  # its turns as sender so far
+    timeouts: int = 0  # in a row
+    passed_over_until: int = 0  # a round
+    unheeded_until: int = 0  # a round
+    announced: bool = False
+    badlist: bytes = b""
+
+
+class Schedule(msgspec.Struct, array_like=True):
+    sender: str
+    seats: dict[str, Seat]
+    round: int = 0
+
+    def is_busy(self) -> bool:
+        return any(seat.announced for seat in self.seats.values())
+
+    def is_present(self, name: str) -> bool:
+        """Its latest turn as sender did not time out."""
+        return name in self.seats and not self.seats[name].timeouts
+
+    def heeds(self, name: str, announcement: Announcement) -> bool:
+        """Whether this announcement would change the schedule."""
+        seat = self.seats.get(name)
+        if seat is None or seat.announced or self.round < seat.unheeded_until:
+            return False
+        return announcement.serial == seat.serial
+
+    def voters(self) -> tuple[str, ...]:
+        """In leading order: round the table from the sender, the absent last."""
+        names = list(self.seats)
+        place = names.index(self.sender)
+        following = names[place + 1 :] + names[:place]
+        return tuple(sorted(following, key=lambda name: not self.is_present(name)))
+
+    def record(self, batch: Batch | None, verifier: Verifier) -> None:
+        """Take in what the sender's instance decided. `None` is a timeout."""
+        seat = self.seats[self.sender]
+        came_back = seat.timeouts > 0
+        if seat.announced and (batch is None or not (batch.commands or came_back)):
+            seat.unheeded_until = self.round + UNHEEDED_ROUNDS
+        seat.serial += 1
+        seat.announced = False
+        if batch is None:
+            rounds = _PASS_OVER_ROUNDS[min(seat.timeouts, len(_PASS_OVER_ROUNDS) - 1)]
+            seat.timeouts += 1
+            seat.passed_over_until = self.round + 1 + rounds
+            return
+        seat.timeouts, seat.badlist = 0, batch.badlist
+        seat.announced = batch.more and self.round >= seat.unheeded_until
+        for signed in batch.announcements[: len(self.seats)]:
+            self._announce(signed, verifier)
+
+    def _announce(self, signed: Signed, verifier: Verifier) -> None:
+        try:
+            announcement = verifier.open_seated(signed, Announcement)
+        except Malformed:
+            return
+        if self.heeds(signed.signer, announcement):
+            self.seats[signed.signer].announced = True
+            self.seats[signed.signer].passed_over_until = 0
+
+    def rotate(self, members: list[str], seated: list[str], height: int) -> None:
+        """Move to the next sender. `members` is the whole roster, which keeps its order."""
+        self.seats = {name: self.seats.get(name) or Seat(height) for name in seated}
+        place = members.index(self.sender)
+        candidates = [(self.round, name) for name in members[place + 1 :] if name in self.seats]
+        candidates += [(self.round + 1, name) for name in seated]
+        due = (one for one in candidates if self.seats[one[1]].passed_over_until <= one[0])
+        self.round, self.sender = next(due, candidates[0])
