@@ -27,9 +27,12 @@ async def serve(group, ready):
 async def measure(group):
     network = group.caller("a")
 
+    async def call(request):
+        await network.call("b", request, LONG_S)
+
     async def timed(request, count):
         began, cpu = time.perf_counter(), time.process_time()
-        await asyncio.gather(*(network.call("b", request, LONG_S) for _ in range(count)))
+        await asyncio.gather(*(call(request) for _ in range(count)))
         return time.perf_counter() - began, time.process_time() - cpu
 
     await timed(Parcel(b"0"), 4)
