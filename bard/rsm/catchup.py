@@ -39,6 +39,11 @@ class CatchUp:
         self.heights[peer] = position.height
         self._tabs[peer] = position.tab
 
+    def hear_old(self, peer: str, position: Position) -> None:
+        """A position that the peer may have passed long ago."""
+        self.hear_height(peer, position.height)
+        self._tabs[peer] = max(position.tab, self._tabs.get(peer, 0))
+
     def hear_height(self, peer: str, height: int) -> None:
         self.heights[peer] = max(height, self.heights.get(peer, 0))
 

@@ -10,6 +10,9 @@ the layer above asks again for what still matters.
 
 from collections import deque
 from itertools import islice
+from typing import Annotated
+
+import msgspec
 
 from bard.errors import UnknownVersion
 from bard.rsm.effects import NEVER
@@ -19,6 +22,7 @@ VERSION = 1
 OUTBOX_BYTES = 2 << 20
 OUTBOX_MESSAGES = 2048
 _PACKET_BYTES = 256 << 10  # a packet ends with the message that passes this
+PACKET_MESSAGES = 64  # bounds the answers that one packet can ask for
 _SESSIONS_REMEMBERED = 2
 
 
@@ -30,7 +34,7 @@ class Packet(_Versioned, frozen=True):
     session: Count
     oldest: Count  # the first number that the sender could still send again
     number: Count  # of the first of `messages`
-    messages: tuple[bytes, ...]
+    messages: Annotated[tuple[bytes, ...], msgspec.Meta(max_length=PACKET_MESSAGES)]
     probe: bool
     acked_session: Count
     acked: Count  # the next number wanted
@@ -105,7 +109,7 @@ class Channel:
             for message in islice(self._outbox, self._next - self._oldest, None):
                 batch.append(message)
                 size += len(message)
-                if size >= _PACKET_BYTES:
+                if size >= _PACKET_BYTES or len(batch) == PACKET_MESSAGES:
                     break
             packets.append(self._packet(tuple(batch), probe))
             self._next += len(batch)

@@ -39,17 +39,21 @@ class Engine:
                 self.replica.receive(peer, decode_any(message, Message), now_ms)
             except Malformed:
                 self.rejected[peer] += 1
+        self._drain_outbox()  # into the channels, which have a bound
 
     def poll(self, now_ms: int, wall_ms: int) -> Effects:
         """Call after events, when the source has new commands, and at the last deadline."""
         replica = self.replica
         replica.advance(now_ms, wall_ms)
-        outbox, replica.outbox = replica.outbox, []
-        for peer, message in outbox:
-            self._channel(peer).send(encode(message))
+        self._drain_outbox()
         effects = replica.journal.take()
         effects.deadline_ms = replica.deadline_ms()
         for peer, channel in self._channels.items():
             effects.send += [(peer, packet) for packet in channel.flush(now_ms)]
             effects.deadline_ms = min(effects.deadline_ms, channel.deadline_ms)
         return effects
+
+    def _drain_outbox(self) -> None:
+        outbox, self.replica.outbox = self.replica.outbox, []
+        for peer, message in outbox:
+            self._channel(peer).send(encode(message))

@@ -104,6 +104,11 @@ def check_equivocation(verifier: Verifier, proof: Equivocation) -> Proposal:
     return first
 
 
+def is_first_round(roster: Roster, instance: int) -> bool:
+    """Two proposals here are no offence: a node cannot tell a lost journal from a new group."""
+    return instance < len(roster.members)
+
+
 def apply(state: State, service: Service, group: bytes, value: bytes) -> Batch | None:
     batch, sender = open_batch(value), state.schedule.sender
     state.head = digest_of((state.head, digest(value)))
@@ -123,8 +128,7 @@ def apply(state: State, service: Service, group: bytes, value: bytes) -> Batch |
         step.notarize(Handover(state.next_roster))
 
     state.height += 1
-    members = [member.name for member in state.roster.members]
-    state.schedule.rotate(members, state.roster.seated(), state.height)
+    state.schedule.rotate(state.roster, state.height)
     return batch
 
 
@@ -134,10 +138,14 @@ def _judge_equivocations(step: Step, batch: Batch) -> None:
             proposal = check_equivocation(step.verifier(), proof)
         except Malformed:
             continue
-        seat = step.state.schedule.seats.get(proof.first.signer)
-        # Not in instance 0: a node that lost its database cannot tell that it is no longer new.
-        if seat is not None and proposal.instance > max(0, seat.since_height - 1):
-            step.convict(proof.first.signer, "equivocation", encode(proof))
+        accused = step.roster[proof.first.signer]
+        seat = step.state.schedule.seats.get(accused.name)
+        # A key that has lost the seat may be in a thief's hands, and speaks for nobody.
+        if seat is None or proof.first.identity != accused.identity:
+            continue
+        instance = proposal.instance
+        if instance >= seat.since_height and not is_first_round(step.roster, instance):
+            step.convict(accused.name, "equivocation", encode(proof))
 
 
 def _judge_badlists(step: Step, batch: Batch) -> None:

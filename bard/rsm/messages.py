@@ -76,6 +76,7 @@ class Position(Record, frozen=True):
 class Status(Tagged, frozen=True):
     position: Position
     resend: bool  # we may have missed messages: answer with a status and send them again
+    session: Count = 0  # of the node that asked, which tells a fresh answer from an old one
 
 
 class Bill(Tagged, frozen=True):

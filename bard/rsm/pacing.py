@@ -18,38 +18,42 @@ class Pacing:
         self._log = log
         self._signer = signer
         self._send = send
-        self._heard: dict[str, tuple[Announcement, Signed]] = {}
+        self._heard: dict[tuple[str, int], Signed] = {}  # by announcer and serial
         self._passed_on: dict[str, int] = {}  # by announcer: the instance whose sender has it
 
     def hear(self, signed: Signed) -> None:
-        announcement = self._log.chain.verifier().open_seated(signed, Announcement)
-        known = self._heard.get(signed.signer)
-        if known is None or (known[1].identity, known[0].serial) < (
-            signed.identity,
-            announcement.serial,
-        ):
-            self._heard[signed.signer] = (announcement, signed)
+        # Canonical, and so of a fixed size: it goes into our batch.
+        serial = self._log.chain.verifier().open_canonical(signed, Announcement).serial
+        if self._is_timely(signed.signer, serial):
+            self._heard[signed.signer, serial] = signed
+
+    def _is_timely(self, name: str, serial: int) -> bool:
+        """For the announcer's coming turn, or the one after if we lag. Neither hides the other."""
+        seat = self._log.state.schedule.seats.get(name)
+        return seat is not None and 0 <= serial - seat.serial <= 1
 
     def pending(self) -> list[Signed]:
         """The announcements that the log should heed and does not hold yet."""
         state = self._log.state
+        self._heard = {key: one for key, one in self._heard.items() if self._is_timely(*key)}
         return [
             signed
-            for name, (announcement, signed) in self._heard.items()
-            if state.schedule.heeds(name, announcement)
+            for (name, serial), signed in self._heard.items()
+            if state.schedule.heeds(name, Announcement(serial))
             and signed.identity == state.roster[name].identity
         ]
 
     def announce(self) -> None:
         me, schedule = self._signer.name, self._log.state.schedule
         announcement = Announcement(schedule.seats[me].serial)
-        is_new = me not in self._heard or self._heard[me][0] != announcement
+        known = self._heard.get((me, announcement.serial))
+        is_new = known is None or known.identity != self._signer.identity
         if is_new and schedule.heeds(me, announcement):
-            self._heard[me] = (announcement, self._signer.sign(announcement))
+            signed = self._heard[me, announcement.serial] = self._signer.sign(announcement)
             self._passed_on[me] = self._log.height
             for peer in schedule.seats:
                 if peer != me:
-                    self._send(peer, Announce(self._heard[me][1]))
+                    self._send(peer, Announce(signed))
 
     def pass_on(self) -> None:
         sender = self._log.state.schedule.sender

@@ -59,6 +59,7 @@ class Group:
         self._expected = MessageQueue()
         self._early: dict[Hashable, Queued] = {}
         self._sent: dict[Hashable, Queued] = {}
+        self._is_decided = False
 
     def ask(self, turn: int, message: Queued, answer: Bubble) -> None:
         """As leader: send a message once the peer has answered all our earlier ones."""
@@ -69,7 +70,8 @@ class Group:
 
     def tell(self, message: Queued) -> None:
         """Send what the peer holds a bubble for. Holding this back could deadlock us both."""
-        self._sent[type(message), getattr(message, "phase", None)] = message
+        if not self._is_decided:
+            self._sent[type(message), getattr(message, "phase", None)] = message
         self._transmit(message)
 
     def notify(self, message: Queued) -> None:
@@ -92,7 +94,7 @@ class Group:
                     queue.items.remove(item)
                     self._pump()
                     return
-        if not isinstance(message, Ack):
+        if not self._is_decided and not isinstance(message, Ack):
             self._early[slot] = message
 
     def resend(self) -> None:
@@ -101,6 +103,7 @@ class Group:
 
     def forget_history(self) -> None:
         """Once the instance is decided, nothing more is expected early or sent again."""
+        self._is_decided = True
         self._early.clear()
         self._sent.clear()
 

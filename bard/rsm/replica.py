@@ -16,7 +16,7 @@ from bard.rsm.effects import NEVER, Journal
 from bard.rsm.exchange import Exchange
 from bard.rsm.future import FutureMessages
 from bard.rsm.log import Log
-from bard.rsm.machine import Service
+from bard.rsm.machine import Service, is_first_round
 from bard.rsm.pacing import Pacing
 from bard.rsm.records import MAX_BATCH_BYTES, Batch, Entry, Equivocation
 from bard.rsm.trb import Votes
@@ -66,6 +66,8 @@ class Replica:
         self.equivocation: Equivocation | None = None
         self.service_ms = service.service_time_ms()
         self.decided_ms = now_ms
+        self._session = session
+        self._answered: set[str] = set()  # the peers that have told this session where they are
         self._future = FutureMessages()
         self._closing: dict[int, Exchange] = {}
         self._reminder_ms = now_ms
@@ -94,11 +96,14 @@ class Replica:
         if isinstance(message, _ALWAYS_HEARD) or not self.accounts.is_ignored(peer):
             self.outbox.append((peer, message))
 
+    def _ask_status(self, peer: str) -> None:
+        self.send(peer, m.Status(self.catch_up.position(), resend=True, session=self._session))
+
     # Events
 
     def on_gap(self, peer: str) -> None:
         """Messages to or from a peer may have been lost."""
-        self.send(peer, m.Status(self.catch_up.position(), resend=True))
+        self._ask_status(peer)
         self.accounts.remind(peer)
 
     def receive(self, peer: str, message: m.Message, now_ms: int) -> None:
@@ -111,7 +116,7 @@ class Replica:
             case m.Announce():
                 self.pacing.hear(message.announcement)
             case m.Bill():
-                self.catch_up.hear(peer, message.position)
+                self.catch_up.hear_old(peer, message.position)
                 self.accounts.on_bill(peer, message)
             case m.Payment():
                 self._on_payment(peer, message)
@@ -136,14 +141,17 @@ class Replica:
         exchange = self.exchange if is_current else self._closing.get(message.instance)
         if exchange is not None:
             exchange.receive(peer, message, now_ms)
-            self.equivocation = exchange.equivocation or self.equivocation
+            if exchange.equivocation and exchange.setting.sender != self.me:
+                self.equivocation, exchange.equivocation = exchange.equivocation, None
 
     def _on_status(self, peer: str, status: m.Status, now_ms: int) -> None:
         self.catch_up.hear(peer, status.position)
         self.catch_up.serve_handovers(peer, status.position.epoch)
         if not status.resend:
+            if status.session == self._session:
+                self._answered.add(peer)
             return
-        self.send(peer, m.Status(self.catch_up.position(), resend=False))
+        self.send(peer, m.Status(self.catch_up.position(), resend=False, session=status.session))
         if now_ms >= self._resent_ms.get(peer, 0):
             self._resent_ms[peer] = now_ms + self.rules.turn_timeout_ms // 32
             self.accounts.remind(peer)
@@ -198,7 +206,7 @@ class Replica:
         if now_ms >= self._reminder_ms:
             self._reminder_ms = now_ms + self.rules.turn_timeout_ms
             for peer in self.peers():
-                self.send(peer, m.Status(self.catch_up.position(), resend=True))
+                self._ask_status(peer)
 
     def deadline_ms(self) -> int:
         instance = self.exchange.instance
@@ -231,10 +239,10 @@ class Replica:
         if self._proposes_from is not None or self.catch_up.group_height() > self.log.height:
             return
         roster = self.log.state.roster
-        if sum(map(roster.is_seated, self.catch_up.heights)) >= roster.quorum():
+        if sum(map(roster.is_seated, self._answered)) >= roster.quorum():
             # A journal that is far behind may be an old copy, which lacks our last proposal.
             behind = self.log.height - self._restart_height
-            is_suspect = behind > 2 or (behind > 0 and self._restart_height == 0)
+            is_suspect = behind > 2 and not is_first_round(roster, self.log.height)
             self._proposes_from = self.log.height + is_suspect
 
     def _may_propose(self) -> bool:
@@ -266,6 +274,9 @@ class Replica:
             votes = Votes(self.log.height)
         self.exchange = Exchange(self.log.setting(), self.signer, votes, self.journal, self.send)
         self.service_ms = max(self.service_ms, self.log.service.service_time_ms())
+        for peer in self.accounts.books:
+            if peer not in self.log.state.schedule.seats:
+                self.accounts.write_off(peer)
         self.catch_up.on_progress()
         self._due_ms = NEVER
         if self.log.height > self._restart_height:
@@ -274,7 +285,7 @@ class Replica:
         self.exchange.instance.resume()
         for peer in self._future.lost_from(self.log.height):
             if self.catch_up.heights.get(peer) == self.log.height:
-                self.send(peer, m.Status(self.catch_up.position(), resend=True))
+                self._ask_status(peer)
 
     def _set_due(self, due_ms: int) -> None:
         """When the sender should propose. If nothing comes of it, we ask around."""
@@ -290,6 +301,8 @@ class Replica:
         self.penances.update(name for name in indicted if name != exchange.setting.sender)
         if exchange.setting.sender == self.me:
             self.untimely.difference_update(indicted)
+            if batch and self.equivocation in batch.equivocations:
+                self.equivocation = None
         self._count_service_time(now_ms)
 
         self._hurry = exchange.instance.certificate is None  # fetched, not seen as it happened
@@ -300,10 +313,6 @@ class Replica:
                 exchange.expect_from(peer, entry.certificate, indicted)
                 group.forget_history()
             self._closing[number] = exchange
-        if self.log.state.roster is not exchange.roster:
-            for peer in list(self.accounts.books):
-                if not self.log.state.roster.is_seated(peer):
-                    self.accounts.write_off(peer)
         self._begin(now_ms)
 
     def _count_service_time(self, now_ms: int) -> None:

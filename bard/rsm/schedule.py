@@ -4,6 +4,7 @@ import msgspec
 
 from bard.errors import Malformed
 from bard.rsm.records import Announcement, Batch
+from bard.wire.roster import Roster
 from bard.wire.signed import Signed, Verifier
 
 # A member that is back says so, so passing it over can grow fast.
@@ -13,7 +14,7 @@ UNHEEDED_ROUNDS = 4
 
 class Seat(msgspec.Struct, array_like=True):
     since_height: int = 0  # when the member was last admitted
-    serial: int = 0  # its turns as sender so far
+    serial: int = 0  # counts its turns as sender, from `since_height` so that none repeats
     timeouts: int = 0  # in a row
     passed_over_until: int = 0  # a round
     unheeded_until: int = 0  # a round
@@ -60,7 +61,7 @@ class Schedule(msgspec.Struct, array_like=True):
             seat.timeouts += 1
             seat.passed_over_until = self.round + 1 + rounds
             return
-        seat.timeouts, seat.badlist = 0, batch.badlist
+        seat.timeouts, seat.passed_over_until, seat.badlist = 0, 0, batch.badlist
         seat.announced = batch.more and self.round >= seat.unheeded_until
         for signed in batch.announcements[: len(self.seats)]:
             self._announce(signed, verifier)
@@ -74,11 +75,29 @@ class Schedule(msgspec.Struct, array_like=True):
             self.seats[signed.signer].announced = True
             self.seats[signed.signer].passed_over_until = 0
 
-    def rotate(self, members: list[str], seated: list[str], height: int) -> None:
-        """Move to the next sender. `members` is the whole roster, which keeps its order."""
-        self.seats = {name: self.seats.get(name) or Seat(height) for name in seated}
+    def rotate(self, roster: Roster, height: int) -> None:
+        """Move to the next sender, under the roster that governs instance `height`."""
+        members, seated = [member.name for member in roster.members], roster.seated()
+        if list(self.seats) != seated:
+            self._reseat(roster, height)
         place = members.index(self.sender)
         candidates = [(self.round, name) for name in members[place + 1 :] if name in self.seats]
         candidates += [(self.round + 1, name) for name in seated]
-        due = (one for one in candidates if self.seats[one[1]].passed_over_until <= one[0])
-        self.round, self.sender = next(due, candidates[0])
+        # 2f+1 always stay in rotation: time needs as many senders, and the faulty must not be
+        # the only ones who can put an announcement in the log.
+        kept = sorted(seated, key=lambda name: self.seats[name].passed_over_until)
+        del kept[2 * roster.rules.f + 1 :]
+        self.round, self.sender = next(
+            (number, name)
+            for number, name in candidates
+            if name in kept or self.seats[name].passed_over_until <= number
+        )
+
+    def _reseat(self, roster: Roster, height: int) -> None:
+        self.seats = {
+            name: self.seats.get(name) or Seat(since_height=height, serial=height)
+            for name in roster.seated()
+        }
+        # Whoever has lost its seat starts with a clean record if it is readmitted.
+        for seat in self.seats.values():
+            seat.badlist = roster.to_bits(self.seats.keys() & roster.from_bits(seat.badlist))

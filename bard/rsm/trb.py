@@ -106,6 +106,8 @@ class Instance:
 
     def resume(self) -> None:
         """Say again what we said before a restart."""
+        if not self.seated:
+            return
         if self.votes.agreed_turn >= 0:
             self._remember(self.votes.agreed_value)
         if self.votes.led is not None:
@@ -114,6 +116,8 @@ class Instance:
             self._send_wish()
 
     def propose(self, value: bytes) -> None:
+        if len(value) > MAX_BATCH_BYTES:  # once saved, it would keep the journal from loading
+            raise ValueError(f"A batch of {len(value)} bytes is too large to propose.")
         proposal = self.signer.sign(Proposal(self.number, digest(value)))
         self._lead_with_value(Propose(self.number, proposal, value))
 
@@ -227,7 +231,10 @@ class Instance:
         proposal = self.open_proposal(propose.proposal)
         if proposal.value_hash != digest(propose.value) or propose.value == SENDER_TIMED_OUT:
             raise Malformed("The proposal is for another value.")
-        self.proposal = self.proposal or propose.proposal
+        if self.proposal is None:
+            self.proposal = propose.proposal
+            if not self.finished:
+                self._remember(propose.value)  # even if we cannot vote, it may be decided
         return propose.value
 
     def _check_agree(self, agree: Agree) -> bytes:
@@ -321,7 +328,8 @@ class Instance:
         return self.signer.sign(Vote(phase, self.number, turn, basis, value_hash, lock_turn))
 
     def open_proposal(self, signed: Signed) -> Proposal:
-        proposal = self.setting.verifier.open_seated(signed, Proposal)
+        # Canonical, and so of a fixed size: two of them may go into our batch as a proof.
+        proposal = self.setting.verifier.open_canonical(signed, Proposal)
         if (signed.signer, proposal.instance) != (self.setting.sender, self.number):
             raise Malformed("The proposal is not from this instance's sender.")
         return proposal

@@ -1,5 +1,7 @@
 import pytest
 
+from bard.rsm import messages as m
+from bard.rsm.records import Vote
 from tests.rsm.net import HEARTBEAT, Net
 
 
@@ -27,6 +29,20 @@ def shake(net, steps):
         net.run(chance.choice([3, 20, 200, 3_000]))
 
 
+def contradictions(net):
+    """Where a member signed two values for one step."""
+    values = {}
+    for source, _, message in net.sent:
+        if isinstance(message, m.Propose):
+            values.setdefault((source, message.instance), set()).add(message.value)
+        elif isinstance(message, m.Ack):
+            vote = message.vote.peek(Vote)
+            if vote.phase in ("agree", "write"):
+                step = (source, vote.instance, vote.turn, vote.phase)
+                values.setdefault(step, set()).add(vote.value_hash)
+    return [step for step, signed in values.items() if len(signed) > 1]
+
+
 @pytest.mark.parametrize("seed", range(9))
 def test_honest_nodes_converge_and_convict_nobody_once_the_faults_stop(seed):
     net = Net(size=(5, 3, 8)[seed % 3], seed=seed, checkpoint_interval=8)
@@ -40,5 +56,5 @@ def test_honest_nodes_converge_and_convict_nobody_once_the_faults_stop(seed):
         net.commit(name, b"last of " + name.encode(), within_ms=50 * HEARTBEAT)
     net.run(2 * HEARTBEAT)
     net.until(lambda: not net.debts())
-    assert not net.verdicts()
+    assert not net.verdicts() and not contradictions(net)
     assert not any(node.engine.rejected for node in net.nodes.values())

@@ -1,0 +1,75 @@
+import pytest
+from msgspec.structs import replace
+
+from bard.errors import BardError
+from bard.rsm import messages as m
+from tests.rsm.net import Net
+
+WORK = [b"%d" % number for number in range(8)]
+
+
+def left_behind(commands, **rules):
+    net = Net(**rules)
+    net.crash("e")
+    net.commit("a", *commands)
+    net.restart(*"abcd")  # so that no channel still holds what e missed
+    net.sent.clear()
+    return net
+
+
+def test_node_a_little_behind_fetches_entries():
+    net = left_behind(WORK)
+    net.start("e")
+    net.commit("e", b"back")
+    assert net["e"].ledger.applied == [*WORK, b"back"]
+    assert net.messages(m.Entries, target="e") and not net.messages(m.CheckpointPart)
+
+
+def test_node_far_behind_gets_a_checkpoint_in_parts_and_restarts_from_it():
+    large = [one * 50_000 for one in WORK]
+    net = left_behind(large, checkpoint_interval=4)
+    net.start("e")
+    net.commit("e", b"back")
+    assert len({part.offset for part in net.messages(m.CheckpointPart)}) > 1
+    net["e"].sync()
+    net.restart("e")
+    assert net["e"].ledger.applied == [*large, b"back"]
+
+
+def test_forged_checkpoint_is_refused_and_another_peer_is_asked():
+    net = left_behind(WORK, checkpoint_interval=4)
+
+    def forge(source, target, message):
+        if source == "a" and isinstance(message, m.CheckpointPart):
+            return replace(message, data=bytes(len(message.data)))
+        return message
+
+    net.tamper = forge
+    net.start("e")
+    net.commit("e", b"back")
+    assert net["e"].engine.rejected == {"a": 1}
+    assert net["e"].ledger.applied == [*WORK, b"back"]
+
+
+def test_entry_whose_value_was_swapped_is_refused():
+    net = left_behind(WORK)
+    entry = net["a"].log.entries[0].entry
+    net.start("e")
+    net.inject("a", "e", m.Entries(m.Position(1, 0, 0), (replace(entry, value=b"swapped"),)))
+    net.commit("e", b"back")
+    assert net["e"].engine.rejected == {"a": 1}
+
+
+def test_checkpoints_bound_the_journal():
+    net = Net(checkpoint_interval=4)
+    net.commit("a", *WORK)
+    assert net["b"].log.height > 30
+    assert 4 <= sum(key.startswith("entry/") for key in net["b"].disk) <= 8
+
+
+def test_journal_with_a_hole_stops_the_node_and_says_what_to_do():
+    net = Net()
+    net.reach(4)
+    del net["a"].disk[f"entry/{1:016}"]
+    with pytest.raises(BardError, match="damaged at entry 2"):
+        net.restart("a")
