@@ -69,6 +69,7 @@ def test_node_that_lost_its_journal_is_not_misled_by_old_messages():
     net.crash("a")
     net.disks["a"] = {}
     net.isolate("a")
+    net.run(TIMEOUT)
     net.start("a")
     for peer in "bcd":
         net["a"].replica.receive(peer, m.Status(m.Position(0, 0, 0), resend=False), net.now)

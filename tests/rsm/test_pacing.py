@@ -56,7 +56,7 @@ def test_sender_that_is_back_says_so_and_gets_its_turn_at_once():
 
 def test_passing_over_never_leaves_the_log_to_one_member():
     net = Net()
-    net.drop(lambda source, to, message: source != "a" and isinstance(message, m.Propose))
+    net.drop(lambda source, to, one: source != "a" and isinstance(one, m.Propose | m.Announce))
     net.reach(5)
     assert net.timeouts("a") == list("bcde")
     net.drop(lambda source, to, message: isinstance(message, m.Announce))
