@@ -1,0 +1,168 @@
+"""One member's side of the witness: the commands that it has reason to send.
+
+Nothing here is stored. Commands follow from the replicated state and from requests in progress,
+so a failed proposal loses none, and after a crash one escalated request frees the member's slots.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain, islice
+from typing import NamedTuple
+
+from bard.rsm.effects import NEVER
+from bard.rsm.replica import COMMAND_BYTES
+from bard.wire import merkle
+from bard.wire.codec import Buffer, Tagged, encode
+from bard.wire.signed import Signed
+from bard.witness import records as r
+from bard.witness.cases import Closed, Upload
+from bard.witness.service import SLOTS, Vowed, Witness
+
+_BACKLOG = 4096  # requests to one target that wait for a vow; the log may be stalled
+_FRAMING_BYTES = 5
+
+
+class Outgoing(NamedTuple):
+    request: Signed
+    payload: Buffer
+
+
+class Prepared(NamedTuple):
+    request_id: bytes
+    reply: r.Reply
+    payload: Buffer
+
+
+def _no_commands() -> Iterable[Tagged]:
+    return ()
+
+
+class Agent:
+    """The replica's `Source`."""
+
+    def __init__(self, me: str, witness: Witness, linger_ms: int) -> None:
+        """Vows and summaries wait for `linger_ms`, so that one instance carries many."""
+        self.me = me
+        self.witness = witness
+        self.duties: Callable[[], Iterable[Tagged]] = _no_commands  # the application's, first
+        self.extras: Callable[[], Iterable[Tagged]] = _no_commands  # the application's, later
+        self.on_closed: Callable[[Closed], None] = lambda closed: None
+        self.on_vowed: Callable[[Vowed], None] = lambda vowed: None
+        self.escalations: dict[str, Outgoing] = {}  # by target; the caller removes its own
+        self.prepared: Prepared | None = None  # for the oldest case against us
+        self.bindings: list[bytes] = []  # hashes to bind; the caller removes its own
+        self._linger_ms = linger_ms
+        self._due_ms = NEVER
+        self._unvowed: dict[str, dict[bytes, None]] = {}
+        self._answers: dict[bytes, Signed | None] = {}  # None while the request is out
+
+    # Requests on the fast path
+
+    def sent(self, target: str, request_id: bytes) -> None:
+        waiting = self._unvowed.setdefault(target, {})
+        if len(waiting) < _BACKLOG:
+            waiting[request_id] = self._answers[request_id] = None
+
+    def answered(self, request_id: bytes, answer: Signed) -> None:
+        if request_id in self._answers:
+            self._answers[request_id] = answer
+
+    def failed(self, target: str, request_id: bytes) -> None:
+        self._unvowed.get(target, {}).pop(request_id, None)
+        self._answers.pop(request_id, None)
+
+    def forget(self, target: str) -> None:
+        for request_id in list(self._unvowed.get(target, ())):
+            self.failed(target, request_id)
+
+    def is_stuck(self, target: str) -> bool:
+        """A slot waits for an answer that we will never have. Only an escalation frees it."""
+        self.absorb()
+        return any(one not in self._answers for one in self.witness.slots(self.me).get(target, ()))
+
+    def absorb(self) -> None:
+        """Take in what the log has applied since the last call."""
+        if not self.witness.events:
+            return
+        while self.witness.events:
+            event = self.witness.events.popleft()
+            if isinstance(event, Closed):
+                self.on_closed(event)
+            elif event.requester != self.me:
+                self.on_vowed(event)
+            else:
+                for request_id in event.vow.request_ids:
+                    self._unvowed.get(event.vow.target, {}).pop(request_id, None)
+        wanted = set(chain(*self._unvowed.values(), *self.witness.slots(self.me).values()))
+        self._answers = {key: answer for key, answer in self._answers.items() if key in wanted}
+
+    # `Source`
+
+    def has_commands(self, now_ms: int) -> bool:
+        self.absorb()
+        if next(self._routine(), None) is None:
+            self._due_ms = NEVER
+        else:
+            self._due_ms = min(self._due_ms, now_ms + self._linger_ms)
+        return now_ms >= self._due_ms or next(self._urgent(), None) is not None
+
+    def deadline_ms(self, now_ms: int) -> int:
+        return self._due_ms if self._due_ms > now_ms else NEVER
+
+    def commands(self, now_ms: int) -> tuple[list[bytes], bool]:
+        self.absorb()
+        commands, room, more = [], COMMAND_BYTES, False
+        for command in map(encode, chain(self._urgent(), self._routine())):
+            if len(command) + _FRAMING_BYTES <= room:
+                commands.append(command)
+                room -= len(command) + _FRAMING_BYTES
+            else:
+                more = True
+        if not more and all(len(one) < _BACKLOG // 8 for one in self._unvowed.values()):
+            self._due_ms = NEVER
+        return commands, more
+
+    def _urgent(self) -> Iterator[Tagged]:
+        yield from self.duties()
+        yield from self._reply()
+        yield from self.extras()
+        yield from self._escalate()
+        yield from map(r.Bind, self.bindings)
+
+    def _routine(self) -> Iterator[Tagged]:
+        slots = self.witness.slots(self.me)
+        for drawn in chain(*slots.values()):
+            if answer := self._answers.get(drawn):
+                yield r.Summary(answer)
+        for target, waiting in self._unvowed.items():
+            taken = sum(not self._answers.get(drawn) for drawn in slots.get(target, ()))
+            request_ids = iter(waiting)
+            for _ in range(SLOTS - taken if target in self.witness.state.duties else 0):
+                if batch := tuple(islice(request_ids, r.REQUESTS_PER_VOW)):
+                    yield r.Vow(target, batch)
+
+    def _reply(self) -> Iterator[Tagged]:
+        case, prepared = self.witness.state.cases.owed_by(self.me), self.prepared
+        if case is None or prepared is None or prepared.request_id != case.request.id:
+            return
+        if case.reply != prepared.reply or case.reply_upload is None:
+            yield r.Response(prepared.reply)
+        else:
+            yield _next_fragment(prepared.request_id, case.reply_upload, prepared.payload)
+
+    def _escalate(self) -> Iterator[Tagged]:
+        cases = self.witness.state.cases
+        opening = {one.target: one for one in cases.opening if one.request.signer == self.me}
+        for target, case in opening.items():
+            outgoing = self.escalations.get(target)
+            if outgoing is None or outgoing.request != case.request:
+                yield r.Withdrawal(target)
+            else:
+                yield _next_fragment(case.request.id, case.upload, outgoing.payload)
+        for target, outgoing in self.escalations.items():
+            if cases.has_room(self.me, target, len(outgoing.payload)):
+                yield r.Escalation(outgoing.request)
+
+
+def _next_fragment(request_id: bytes, upload: Upload, payload: Buffer) -> r.Fragment:
+    number = len(upload.leaves)
+    return r.Fragment(request_id, number, bytes(merkle.leaf(payload, number)))
