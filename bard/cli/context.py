@@ -1,20 +1,21 @@
 """What commands share: the member's home, its node, and JSON output."""
 
 import json
-import shlex
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, TypeVar
 
 import click
 
-from bard.archive.store import ObjectStore
 from bard.errors import BardError
 
 if TYPE_CHECKING:
     from bard.client.home import Home
     from bard.client.node import NodeClient
+    from bard.node.repository import Repository
+
+F = TypeVar("F", bound=Callable[..., object])
 
 NEEDS_ATTENTION = 3  # the exit code for "done in part"
 
@@ -25,15 +26,6 @@ def print_json(value: object) -> None:
     click.echo(json.dumps(value, indent=2))
 
 
-class Repository(NamedTuple):
-    """One member's backups, and what it takes to read them."""
-
-    store: ObjectStore
-    secret: bytes
-    cache_dir: Path
-    home: Path
-
-
 def current_home() -> "Home":
     from bard.client.home import Home, default_path
 
@@ -41,37 +33,48 @@ def current_home() -> "Home":
     return Home(chosen or default_path())
 
 
-def _start_command(home: "Home") -> str:
-    from bard.client.home import CHARTER
-
-    path = home.path.resolve()
-    if (path.parent / CHARTER).is_file():  # a local group keeps its charter beside the homes
-        return shlex.join(["bard", "cluster", "start", str(path.parent), path.name])
-    return shlex.join(["bard", "--home", str(path), "node", "run"])
-
-
 @contextmanager
 def open_node() -> Iterator["NodeClient"]:
     """A client of the node whose home the command line names."""
-    from bard.client.node import NodeClient
-    from bard.node.settings import read_settings
+    from bard.node.repository import connect
 
-    home = current_home()
-    identity = home.read_identity()
-    address = read_settings(home.settings_file).api
-    with closing(NodeClient(address, identity.signer(), _start_command(home))) as client:
+    with closing(connect(current_home())) as client:
         yield client
 
 
+def _note_peers(context: click.Context, _: click.Parameter, peers: tuple[str, ...]) -> None:
+    context.meta["peers"] = peers
+
+
+peer_option = click.option(
+    "--peer",
+    multiple=True,
+    metavar="HOST:PORT",
+    expose_value=False,
+    callback=_note_peers,
+    help="Where a member is now, if the addresses in the kit are out of date. Repeatable.",
+)
+
+
+def kit_option(command: F) -> F:
+    """Adds --kit, passed as `kit`, for `open_repository`."""
+    return click.option(
+        "--kit",
+        type=click.Path(dir_okay=False, path_type=Path),
+        metavar="FILE",
+        help="Read with this recovery kit, which needs no home and no node.",
+    )(peer_option(command))
+
+
 @contextmanager
-def open_repository(kit: Path | None = None) -> Iterator[Repository]:
+def open_repository(kit: Path | None = None) -> Iterator["Repository"]:
     from bard.client.malloc import keep_large_buffers
+    from bard.node.repository import open_home
 
     if kit is not None:
         raise BardError(
             "This bard reads backups only through the member's own node. Use --home, not --kit."
         )
     keep_large_buffers()
-    home = current_home()
-    with open_node() as client:
-        yield Repository(client, home.read_identity().data_secret, home.cache_dir, home.path)
+    with open_home(current_home()) as repository:
+        yield repository

@@ -2,48 +2,41 @@
 
 import os
 import sys
-from importlib import import_module
 from pathlib import Path
 from typing import NoReturn
 
 import click
 
+from bard.cli.lazy import LazyGroup
 from bard.errors import BardError
 from bard.text import printable
 
 FAILED = 1
 INTERRUPTED = 130
 
-# Each command is the attribute of its own name in its module, imported when it is asked for.
 _COMMANDS = {
     "backup": "bard.cli.backups",
     "snapshots": "bard.cli.backups",
     "ls": "bard.cli.backups",
     "restore": "bard.cli.backups",
+    "find": "bard.cli.browse",
+    "diff": "bard.cli.browse",
+    "dump": "bard.cli.browse",
+    "forget": "bard.cli.retention",
+    "prune": "bard.cli.retention",
+    "serve": "bard.cli.serve",
     "status": "bard.cli.reports",
     "log": "bard.cli.reports",
     "node": "bard.cli.node",
     "cluster": "bard.cli.cluster",
     "demo": "bard.cli.demo",
+    "lab": "bard.cli.lab",
 }
 
 
-class _LazyGroup(click.Group):
-    def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(_COMMANDS)
-
-    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command:
-        if cmd_name not in _COMMANDS:
-            from difflib import get_close_matches
-
-            close = get_close_matches(cmd_name, _COMMANDS, n=1)
-            hint = f" Did you mean {close[0]!r}?" if close else ""
-            ctx.fail(f"No such command {cmd_name!r}.{hint}")
-        command: click.Command = getattr(import_module(_COMMANDS[cmd_name]), cmd_name)
-        return command
-
-
-@click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=LazyGroup, modules=_COMMANDS, context_settings={"help_option_names": ["-h", "--help"]}
+)
 @click.option(
     "--home",
     envvar="BARD_HOME",

@@ -41,8 +41,8 @@ class NodeClient:
         self._idle: list[HTTPConnection] = []
         self._busy: set[HTTPConnection] = set()
 
-    def put(self, name: str, data: Buffer) -> None:
-        self._request("PUT", f"/v1/objects/{quote(name)}", data)
+    def put(self, name: str, data: Buffer, headroom: bool = False) -> None:
+        self._request("PUT", f"/v1/objects/{quote(name)}{'?headroom=1' * headroom}", data)
 
     def get(self, name: str) -> bytes:
         return self._request("GET", f"/v1/objects/{quote(name)}")

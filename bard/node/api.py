@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 
 
 class Objects(Protocol):
-    async def put(self, name: str, data: bytes) -> None: ...
+    async def put(self, name: str, data: bytes, headroom: bool = False) -> None: ...
 
     async def get(self, name: str) -> bytes: ...
 
@@ -180,7 +180,8 @@ class Api:
 
     async def _put(self, request: web.Request) -> web.Response:
         async with self._transfers:
-            await self._objects.put(_object_name(request), await _read_object(request))
+            name, headroom = _object_name(request), "headroom" in request.query
+            await self._objects.put(name, await _read_object(request), headroom)
         return web.Response(status=204)
 
     async def _delete(self, request: web.Request) -> web.Response:

@@ -23,6 +23,7 @@ class Settings(NamedTuple):
     parity: int | None = None  # None: f, but at least 1
     repair_after_ms: int = 86_400_000
     fault: str | None = None
+    max_backup_age_ms: int | None = None
 
 
 def _whole_number(text: str) -> int:
@@ -44,6 +45,7 @@ _MEMBER = {
 _FILE = _MEMBER | {
     "listen": _Setting("listen", Address.parse),
     "api": _Setting("api", Address.parse),
+    "max_backup_age": _Setting("max_backup_age_ms", parse_duration_ms),
     "fault": _Setting("fault", lambda text: text or None),
 }
 _GROUP = {

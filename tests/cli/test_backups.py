@@ -9,8 +9,8 @@ import pytest
 
 from bard.archive.folder_store import FolderStore
 from bard.cli import backups
-from bard.cli.context import Repository
 from bard.cli.main import main
+from bard.node.repository import Repository
 
 
 @pytest.fixture

@@ -30,7 +30,7 @@ class Objects:
     def __init__(self):
         self.held = {}
 
-    async def put(self, name, data):
+    async def put(self, name, data, headroom=False):
         self.held[name] = data
 
     async def get(self, name):
