@@ -19,8 +19,9 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey,
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
 from bard.errors import Malformed
-from bard.wire.keys import Key
+from bard.wire.keys import Key, derive
 from bard.wire.roster import Roster
+from bard.wire.signed import Signer
 
 # Valid at any time that a wrong clock can show.
 _NOT_BEFORE = datetime(1950, 1, 1, tzinfo=UTC)
@@ -34,8 +35,8 @@ def roster_keys(roster: Roster) -> frozenset[bytes]:
 class Contexts:
     """Both ends of mutual TLS 1.3, for one own key and one set of trusted keys."""
 
-    def __init__(self, key: Key, trusted: frozenset[bytes]) -> None:
-        self._key = key
+    def __init__(self, signer: Signer, trusted: frozenset[bytes]) -> None:
+        self._signer = signer
         self.trusted = trusted
 
     @cached_property
@@ -55,7 +56,7 @@ class Contexts:
         context.load_verify_locations(cadata=b"".join(map(_anchor, self.trusted)))
         # `ssl` loads keys from paths only. This path names memory.
         with open(os.memfd_create("bard-tls"), "wb") as file:
-            file.write(_key_and_leaf(self._key))
+            file.write(_key_and_leaf(self._signer.key, self._signer.group))
             file.flush()
             context.load_cert_chain(f"/proc/self/fd/{file.fileno()}")
         return context
@@ -69,6 +70,15 @@ def key_of(certificate: bytes) -> bytes:
     if not isinstance(key, Ed25519PublicKey):
         raise Malformed("its certificate holds no Ed25519 key")
     return key.public_bytes_raw()
+
+
+def is_of_group(certificate: bytes, group: bytes) -> bool:
+    """What the peer claims. It serves to word a refusal, and proves nothing."""
+    return _subject(group).encode() in certificate
+
+
+def _subject(group: bytes) -> str:
+    return f"bard {derive(group, 'certificate')[:16].hex()}"
 
 
 def _name(text: str) -> x509.Name:
@@ -93,7 +103,7 @@ def _anchor(public: bytes) -> bytes:
     return draft.sign(Ed25519PrivateKey.generate(), None).public_bytes(Encoding.DER)
 
 
-def _key_and_leaf(key: Key) -> bytes:
+def _key_and_leaf(key: Key, group: bytes) -> bytes:
     private = Ed25519PrivateKey.from_private_bytes(key.seed)
-    leaf = _draft("bard", key.public).sign(private, None).public_bytes(Encoding.PEM)
+    leaf = _draft(_subject(group), key.public).sign(private, None).public_bytes(Encoding.PEM)
     return private.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()) + leaf

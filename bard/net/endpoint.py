@@ -28,14 +28,14 @@ class Endpoint:
         self.signer = signer
         self.roster = roster
         self.meters: defaultdict[str, Meter] = defaultdict(Meter)
-        self._contexts = Contexts(signer.key, roster_keys(roster))
+        self._contexts = Contexts(signer, roster_keys(roster))
         self._proven: WeakKeyDictionary[Stream, tuple[Peer, bytes]] = WeakKeyDictionary()
 
     def set_roster(self, roster: Roster) -> None:
         self.roster = roster
         keys = roster_keys(roster)
         if keys != self._contexts.trusted:
-            self._contexts = Contexts(self.signer.key, keys)
+            self._contexts = Contexts(self.signer, keys)
         for stream, (peer, key) in list(self._proven.items()):
             if not self._is_listed(peer, key):
                 stream.close()
@@ -54,12 +54,8 @@ class Endpoint:
         address = self.address_of(name)
         if not address:
             raise Unreachable("the roster lists no address for it")
-        host, port = split_address(address)
         async with asyncio.timeout(HANDSHAKE_S):
-            try:
-                _, stream = await asyncio.get_running_loop().create_connection(Stream, host, port)
-            except UnicodeError:
-                raise Unreachable(f"{host} is not a valid host name") from None
+            stream = await connect(address)
             try:
                 key = key_of(await stream.handshake(self._contexts.client))
                 peer = self._identify(name, key)
@@ -70,11 +66,7 @@ class Endpoint:
                 raise
 
     async def say_hello(self, stream: Stream, purpose: str) -> None:
-        signer = self.signer
-        write_greeting(stream, Hello(signer.group, signer.name, signer.identity, purpose))
-        reply = await read_greeting(stream, Reply)
-        if reply.refusal:
-            raise Refused(reply.refusal)
+        await say_hello(stream, self.signer, purpose)
 
     async def hear_hello(self, stream: Stream) -> tuple[Peer, str]:
         """Who dialed, and for what. The caller replies."""
@@ -109,13 +101,33 @@ class Endpoint:
         stream.charge_to(self.meters[peer.name])
 
 
+async def connect(address: str) -> Stream:
+    host, port = split_address(address)
+    try:
+        _, stream = await asyncio.get_running_loop().create_connection(Stream, host, port)
+    except UnicodeError:
+        raise Unreachable(f"{host} is not a valid host name") from None
+    return stream
+
+
+async def say_hello(stream: Stream, signer: Signer, purpose: str) -> None:
+    write_greeting(stream, Hello(signer.group, signer.name, signer.identity, purpose))
+    reply = await read_greeting(stream, Reply)
+    if reply.refusal:
+        raise Refused(reply.refusal)
+
+
+def is_unknown_key(error: Exception) -> bool:
+    return isinstance(error, ssl.SSLError) and error.reason == "TLSV1_ALERT_UNKNOWN_CA"
+
+
 def explain(error: Exception) -> str:
     """The cause of a failure, as a clause."""
     if isinstance(error, ssl.SSLCertVerificationError):
         return "its key is not in our roster"
+    if is_unknown_key(error):
+        return "our key is not in its roster"
     if isinstance(error, ssl.SSLError):
-        if error.reason == "TLSV1_ALERT_UNKNOWN_CA":
-            return "our key is not in its roster"
         return f"TLS failed ({error.reason})"
     if isinstance(error, TimeoutError):
         return "it made no progress for too long"

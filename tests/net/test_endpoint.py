@@ -49,13 +49,13 @@ async def test_a_member_cannot_vouch_for_a_key_outside_the_roster(group, monkeyp
     await group.raw(signer("a"), "b", CALLS)
     member, outsider, own = signer("a").key, signer("d").key, certificates._key_and_leaf
 
-    def vouched(key):
+    def vouched(key, group):
         if key is not outsider:
-            return own(key)
+            return own(key, group)
         draft = certificates._draft("bard", outsider.public)
         draft._issuer_name = certificates._name(member.public.hex())
         leaf = draft.sign(Ed25519PrivateKey.from_private_bytes(member.seed), None)
-        return own(key).split(b"-----BEGIN CERT")[0] + leaf.public_bytes(Encoding.PEM)
+        return own(key, group).split(b"-----BEGIN CERT")[0] + leaf.public_bytes(Encoding.PEM)
 
     monkeypatch.setattr(certificates, "_key_and_leaf", vouched)
     with pytest.raises(Refused, match="not the one that the roster lists"):
@@ -100,7 +100,7 @@ async def test_a_malformed_hello_closes_the_connection(group, hello):
 
 async def test_tls_1_2_is_refused(group):
     await group.node("b")
-    context = certificates.Contexts(signer("a").key, certificates.roster_keys(group.roster)).client
+    context = certificates.Contexts(signer("a"), certificates.roster_keys(group.roster)).client
     context.minimum_version = context.maximum_version = ssl.TLSVersion.TLSv1_2
     _, writer = await group.tcp("b")
     with pytest.raises(ssl.SSLError, match="PROTOCOL_VERSION"):
