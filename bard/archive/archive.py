@@ -17,7 +17,7 @@ from bard.archive.workers import Workers
 
 
 class Archive:
-    """For use on one thread. Only `backup` writes to the store."""
+    """For use on one thread."""
 
     def __init__(
         self, store: ObjectStore, keys: Keys, cache: sqlite3.Connection, workers: Workers
@@ -36,6 +36,12 @@ class Archive:
 
     def tree(self, snapshot: Snapshot) -> Tree:
         return Tree(snapshot, self.reader().read)
+
+    @contextmanager
+    def uncached(self) -> Iterator["Archive"]:
+        """The same archive, with an empty cache that is thrown away afterwards."""
+        with open_cache(None, "") as cache:
+            yield Archive(self.store, self.keys, cache, self.workers)
 
 
 @contextmanager

@@ -12,6 +12,7 @@ from pathlib import Path
 from bard.archive.archive import Archive
 from bard.archive.capture import Capture
 from bard.archive.chunker import Chunker
+from bard.archive.commit import commit
 from bard.archive.excludes import Excludes
 from bard.archive.file_cache import FileCache
 from bard.archive.records import NS_PER_SECOND, Snapshot, Source
@@ -39,7 +40,7 @@ class _DryStore:
     def __init__(self, store: ObjectStore) -> None:
         self._store = store
 
-    def put(self, name: str, data: bytes | bytearray | memoryview) -> None:
+    def put(self, name: str, data: bytes | bytearray | memoryview, headroom: bool = False) -> None:
         return
 
     def get(self, name: str) -> bytes:
@@ -89,7 +90,6 @@ def backup(
     if options.dry_run:
         return report
 
-    writer.confirm_packs()
     snapshot_id, sequence = archive.snapshots.next_identity()
     report.snapshot = Snapshot(
         id=snapshot_id,
@@ -102,7 +102,7 @@ def backup(
         gaps=gaps,
         totals=report.totals,
     )
-    report.stored_bytes += archive.snapshots.save(report.snapshot)
+    report.stored_bytes += commit(archive, report.snapshot, writer.needed_packs)
     return report
 
 

@@ -10,11 +10,12 @@ from pathlib import Path
 from bard.errors import BardError
 
 # A release with another schema uses another file.
-_SCHEMA_VERSION = 1
+_SCHEMA_VERSION = 2
 _SCHEMA = """
 CREATE TABLE IF NOT EXISTS packs (
     number INTEGER PRIMARY KEY AUTOINCREMENT, name TEXT UNIQUE, unindexed_table BLOB);
-CREATE TABLE IF NOT EXISTS chunks (id BLOB, pack INTEGER, PRIMARY KEY (id, pack)) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS chunks (
+    id BLOB, pack INTEGER, length INTEGER, PRIMARY KEY (id, pack)) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS indexed (
     index_name TEXT, pack INTEGER, PRIMARY KEY (index_name, pack)) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS memos (key BLOB PRIMARY KEY, value BLOB, day INTEGER) WITHOUT ROWID;

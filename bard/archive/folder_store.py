@@ -24,7 +24,7 @@ class FolderStore:
             raise BardError(f"{name!r} is not an object name.")
         return self._folder / (name.replace("/", "+") + _SUFFIX)
 
-    def put(self, name: str, data: bytes | bytearray | memoryview) -> None:
+    def put(self, name: str, data: bytes | bytearray | memoryview, headroom: bool = False) -> None:
         path = self.path_of(name)
         if len(data) > MAX_OBJECT_BYTES:
             raise BardError(f"The object {name} is larger than {MAX_OBJECT_BYTES} bytes.")

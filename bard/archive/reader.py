@@ -23,6 +23,7 @@ class ChunkReader:
         self._kept: OrderedDict[str, Pack] = OrderedDict()
         self._kept_bytes = 0
         self._damaged: dict[str, BardError] = {}
+        self._is_stale = False
 
     def locate(self, chunk_id: bytes) -> str:
         """The name of a pack that holds the chunk."""
@@ -43,12 +44,27 @@ class ChunkReader:
                     if not is_damage(error):
                         raise
                     damage = error
-            if not self._index.rebuild_once():
+            if self._is_stale:
+                self._is_stale = False
+                self._index.refresh()
+            elif not self._index.rebuild_once():
                 raise damage
+
+    def holds(self, name: str, chunk_id: bytes) -> bool:
+        """Whether the chunk can be read from this very pack."""
+        try:
+            self._pack(name).read(chunk_id)
+        except BardError as error:
+            if not is_damage(error):
+                raise
+            return False
+        return True
 
     def note_damage(self, name: str, error: BardError) -> None:
         # A copy, because the error's traceback would keep the pack's bytes alive.
         self._damaged[name] = ObjectUnreadable(str(error))
+        # A listed pack that has gone was pruned, and its chunks are in a pack that is new to us.
+        self._is_stale |= isinstance(error, ObjectMissing) and name in self._index.sizes
 
     def _pack(self, name: str) -> Pack:
         if name in self._damaged:

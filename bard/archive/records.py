@@ -126,6 +126,11 @@ class Snapshot(Struct, frozen=True):
     totals: Totals
 
     @property
+    def name(self) -> str:
+        """Sorts by sequence, and names its object below a prefix."""
+        return f"{self.sequence:012d}-{self.id}"
+
+    @property
     def gap_count(self) -> int:
         return sum(ref.size for ref in self.gaps)
 

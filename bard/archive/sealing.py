@@ -91,19 +91,27 @@ class Cipher:
             ) from None
 
 
-def seal_record(keys: Keys, name: str, record: object) -> memoryview:
-    """An object of one box, as indexes and snapshots are."""
-    plain, header = encode(record), new_header()
+def seal_bytes(keys: Keys, name: str, plain: bytes | memoryview) -> memoryview:
+    """An object of one box."""
+    header = new_header()
     data = memoryview(bytearray(HEADER_BYTES + len(plain) + TAG_BYTES))
     data[:HEADER_BYTES] = header
     end = Cipher(keys, name, header).seal(plain, data, HEADER_BYTES)
     try:
-        if Cipher(keys, name, data).open(data, HEADER_BYTES, end) == plain:
+        if Cipher(keys, name, data).open(data, HEADER_BYTES, end) == bytes(plain):
             return data
     except Malformed:
         pass
     raise SelfCheckFailed
 
 
+def open_bytes(keys: Keys, name: str, data: bytes) -> bytes:
+    return Cipher(keys, name, data).open(memoryview(data), HEADER_BYTES, len(data))
+
+
+def seal_record(keys: Keys, name: str, record: object) -> memoryview:
+    return seal_bytes(keys, name, encode(record))
+
+
 def open_record(keys: Keys, name: str, data: bytes, kind: type[T]) -> T:
-    return decode(Cipher(keys, name, data).open(memoryview(data), HEADER_BYTES, len(data)), kind)
+    return decode(open_bytes(keys, name, data), kind)

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple, Protocol
 
+from bard.errors import BardError
+
 MAX_OBJECT_BYTES = 8 << 20
 
 
@@ -16,8 +18,11 @@ class ObjectStore(Protocol):
     A name is up to 200 characters of `a-z 0-9 . _ - /`.
     """
 
-    def put(self, name: str, data: bytes | bytearray | memoryview) -> None:
-        """Store an object, all or nothing, durable on return. `data` is not kept."""
+    def put(self, name: str, data: bytes | bytearray | memoryview, headroom: bool = False) -> None:
+        """Store an object, all or nothing, durable on return. `data` is not kept.
+
+        With `headroom` it may pass the quota a little, for a caller that is freeing space.
+        """
 
     def get(self, name: str) -> bytes:
         """Raises `ObjectMissing` or `ObjectUnreadable` when the fault is this object's alone."""
@@ -27,3 +32,7 @@ class ObjectStore(Protocol):
 
     def delete(self, name: str) -> None:
         """Remove an object if it is there."""
+
+
+def is_over_quota(error: BardError) -> bool:
+    return str(error).startswith("Over quota")

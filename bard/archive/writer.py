@@ -19,8 +19,17 @@ _COMMIT_EVERY_SECONDS = 2
 class ChunkWriter:
     """Compresses and encrypts on the caller's thread; workers check each pack and send it."""
 
-    def __init__(self, store: ObjectStore, keys: Keys, index: ChunkIndex, workers: Workers) -> None:
+    def __init__(
+        self,
+        store: ObjectStore,
+        keys: Keys,
+        index: ChunkIndex,
+        workers: Workers,
+        headroom: bool = False,
+    ) -> None:
         self.stored_bytes = 0
+        self.needed_packs: set[str] = set()
+        self._headroom = headroom
         self._store = store
         self._keys = keys
         self._index = index
@@ -29,7 +38,6 @@ class ChunkWriter:
         self._sending: dict[Future[int], PackBuilder] = {}
         self._unsent_ids: set[bytes] = set()
         self._spare_buffers: list[memoryview] = []
-        self._needed_packs: set[str] = set()
         self._committed_at = time.monotonic()
 
     def adopt_unindexed_packs(self) -> None:
@@ -41,29 +49,32 @@ class ChunkWriter:
         """Whether the chunk is stored or on its way. If so, the backup now depends on it."""
         if chunk_id in self._unsent_ids:
             return True
-        packs = self._index.packs_with(chunk_id)
-        self._needed_packs.update(packs[:1])
-        return bool(packs)
+        if pack := self._index.usable_pack(chunk_id):
+            self.needed_packs.add(pack)
+        return pack is not None
 
     def save(self, kind: Kind, chunk: bytes | memoryview) -> bytes:
         """Returns the chunk's id. It is durable after `flush`."""
         chunk_id = self._keys.chunk_id(kind, chunk)
-        if self.reuse(chunk_id):
-            return chunk_id
+        if not self.reuse(chunk_id):
+            self.add(kind, chunk_id, chunk)
+        return chunk_id
+
+    def add(self, kind: Kind, chunk_id: bytes, chunk: bytes | memoryview) -> None:
+        """Store a chunk, whether or not another pack has it."""
         if kind not in self._filling:
             self._filling[kind] = PackBuilder(self._keys, kind, self._take_buffer())
         self._filling[kind].add(chunk_id, chunk)
         self._unsent_ids.add(chunk_id)
         if self._filling[kind].full:
             self._send(self._filling.pop(kind))
-        return chunk_id
 
     def poll(self) -> None:
         """Take note of the packs that have arrived, and raise the store's error if one failed."""
         for future in [future for future in self._sending if future.done()]:
             self.stored_bytes += future.result()
             pack = self._sending.pop(future)
-            self._needed_packs.add(pack.name)
+            self.needed_packs.add(pack.name)
             self._record(IndexedPack(pack.name, pack.table))
             self._unsent_ids.difference_update(packed.id for packed in pack.table)
             self._spare_buffers.append(pack.buffer)
@@ -78,20 +89,12 @@ class ChunkWriter:
         self._wait_until_sending(0)
         if self._unsent_ids:
             raise RuntimeError("A pack was dropped before it was stored.")
-        self.stored_bytes += self._index.write_batch(self._store)
-
-    def confirm_packs(self) -> None:
-        """Fail if a pack that this backup depends on was removed while it ran."""
-        if not self._needed_packs <= self._index.list_packs():
-            raise BardError(
-                "Backup not saved: data that it builds on was removed while it ran. "
-                "Run the same command again."
-            )
+        self.stored_bytes += self._index.write_batch(self._store, self._headroom)
 
     def _record(self, pack: IndexedPack) -> None:
         self._index.add(pack)
         if self._index.batch_is_full:
-            self.stored_bytes += self._index.write_batch(self._store)
+            self.stored_bytes += self._index.write_batch(self._store, self._headroom)
 
     def _take_buffer(self) -> memoryview:
         # Buffers go round, because faulting in fresh pages costs as much as encrypting them.
@@ -106,7 +109,7 @@ class ChunkWriter:
     def _check_and_put(self, pack: PackBuilder) -> int:
         data = pack.finish()
         try:
-            self._store.put(pack.name, data)
+            self._store.put(pack.name, data, self._headroom)
         except OSError as error:  # The walk would take this for one unreadable file.
             raise BardError(f"Backup not saved: the store failed ({error}).") from error
         return len(data)

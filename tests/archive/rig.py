@@ -78,7 +78,7 @@ class RecordingStore(FolderStore):
         self.puts, self.gets = [], []
         self.before_put = self.before_get = lambda name: None
 
-    def put(self, name, data):
+    def put(self, name, data, headroom=False):
         self.before_put(name)
         super().put(name, data)
         self.puts.append(name)

@@ -24,7 +24,7 @@ from bard.archive.folder_store import FolderStore
 class Doomed(FolderStore):
     lock, left = threading.Lock(), int(sys.argv[1])
 
-    def put(self, name, data):
+    def put(self, name, data, headroom=False):
         with self.lock:
             if not self.left:
                 os.kill(os.getpid(), signal.SIGKILL)
@@ -45,7 +45,7 @@ def test_small_files_share_a_pack_and_packs_precede_index_and_snapshot(rig):
         rig.write(f"file{number}", noise(1000, number))
     rig.backup()
     assert sorted(kinds(rig.store.puts[:2])) == ["data", "tree"]
-    assert kinds(rig.store.puts[2:]) == ["index", "snapshot"]
+    assert kinds(rig.store.puts[2:]) == ["index", "pending", "snapshot"]
 
 
 def test_no_name_or_content_reaches_the_store_in_the_clear(rig):
@@ -68,7 +68,7 @@ def test_an_unchanged_tree_is_not_read_and_stores_only_a_snapshot(rig):
     rig.store.gets.clear()
     report = rig.backup()
     assert (report.read_bytes, report.unchanged_files) == (0, 2)
-    assert kinds(rig.store.puts) == ["snapshot"] and not rig.store.gets
+    assert kinds(rig.store.puts) == ["pending", "snapshot"] and not rig.store.gets
     assert report.stored_bytes < 1000
     rig.assert_restores()
 
@@ -81,12 +81,12 @@ def test_an_insertion_and_a_copy_store_little(rig):
     assert rig.backup().stored_bytes < 2 * MIB
 
 
-@pytest.mark.parametrize("puts", range(7))
+@pytest.mark.parametrize("puts", range(8))
 def test_a_killed_backup_harms_no_snapshot_and_is_resumed(rig, puts):
     rig.write("old")
     rig.backup()
     before = describe("src")
-    rig.write("new", noise(15 * MIB))  # four data packs, a tree pack, an index, a snapshot
+    rig.write("new", noise(15 * MIB))  # five packs, an index, and the snapshot twice
     killed = subprocess.run([sys.executable, "-c", KILLED_AT_A_PUT, str(puts)])
     assert killed.returncode == -signal.SIGKILL
     rig.restore(target="old")
