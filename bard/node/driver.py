@@ -73,9 +73,12 @@ class Driver:
         elif effects.persist and self._commit_timer is None:
             self._commit_timer = self._loop.call_later(_COMMIT_AFTER_S, self._guarded, self._commit)
         for peer, packet in effects.send:
-            self.host.network.send(peer, packet)
+            self.transmit(peer, packet)
         self.after_poll()
         self._set_timer(min(effects.deadline_ms, self.other_deadline_ms(now_ms)), now_ms)
+
+    def transmit(self, peer: str, packet: bytes) -> None:
+        self.host.network.send(peer, packet)
 
     def sync(self) -> None:
         """What was signed is on disk before it is sent."""

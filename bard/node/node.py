@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from dataclasses import dataclass
+from itertools import chain
 
 from bard.errors import Malformed
 from bard.net.transport import Parcel, Peer
@@ -14,12 +15,13 @@ from bard.storage.auditor import Auditor
 from bard.storage.group import Group, monotonic_ms
 from bard.storage.host import Host
 from bard.storage.ledger import Ledger
+from bard.storage.liaison import AskRosters, Liaison, Petition
 from bard.storage.minder import Minder
 from bard.storage.owner import Owner
 from bard.storage.peers import Peers
 from bard.storage.repair import Repairer
 from bard.storage.storer import Storer
-from bard.wire.codec import decode, encode
+from bard.wire.codec import decode_any, encode
 from bard.wire.roster import Charter
 from bard.wire.signed import Signer
 from bard.witness.agent import Agent
@@ -75,8 +77,10 @@ class Node:
         self.minders: dict[str, Minder] = {}
         self.auditor = parts.auditor(self.owner, self.storer.shelf, self.minders)
         self.repairer = Repairer(self.owner, repair_after_ms)
+        self.liaison = Liaison(host, self.group)
 
-        agent.duties, agent.extras = self.auditor.commands, self.group.accusations
+        agent.duties = self.auditor.commands
+        agent.extras = lambda: chain(self.liaison.commands(), self.group.accusations())
         self.driver.after_poll, self.driver.other_deadline_ms = self._after_poll, agent.deadline_ms
         self.peers.on_news = lambda name: self.minders[name].compare()
         self.owner.on_release = self._nudge_minders
@@ -96,6 +100,7 @@ class Node:
                 self.auditor.run,
                 self.repairer.watch,
                 self.repairer.run,
+                self.liaison.run,
             ):
                 self._tasks.create_task(work())
             self._mind_members()
@@ -150,14 +155,17 @@ class Node:
             self.minders[peer.name].compare()
 
     def on_packet(self, peer: Peer, packet: bytes) -> None:
-        if peer.identity >= self._roster[peer.name].identity:
+        member = self._roster.find(peer.name)
+        if member is not None and peer.identity >= member.identity:
             self.driver.on_packet(peer.name, packet)
 
     async def on_call(self, peer: Peer, request: Parcel) -> Parcel:
         try:
-            ask = decode(request.head, s.Ask)
+            ask = decode_any(request.head, s.Ask | Petition | AskRosters)
         except Malformed:
             return Parcel(encode(s.Declined("invalid")))
+        if not isinstance(ask, s.Ask):
+            return self.liaison.on_call(ask)
         # Else one member could spend another's quota by replaying its requests.
         if (ask.request.signer, ask.request.identity) != peer:
             return Parcel(encode(s.Declined("invalid")))

@@ -37,7 +37,7 @@ def status(node: Node) -> dict[str, Any]:
             for one in state.verdicts.values()
         ],
         "backups": _backups(node),
-        "quota": {"used": node.owner.catalogue.used.total(), "limit": group.quota()},
+        "quota": {"used": node.owner.used(), "limit": group.quota()},
         "lent": {
             "used": node.storer.shelf.used.total(),
             "limit": member.contribution if (member := group.roster.find(group.me)) else 0,

@@ -48,15 +48,15 @@ def check_certificate(
 ) -> None:
     """Raise `Malformed` unless a quorum of seated members, `sender` not among them, signed."""
     roster = verifier.roster
-    names = {name for name, _ in certificate.signatures}
+    names = {name for name, _, _ in certificate.signatures}
     if not len(names) == len(certificate.signatures) == roster.quorum() or sender in names:
         raise Malformed("The certificate is not signed by exactly one quorum.")
     c = certificate
     body = encode(Vote(phase, c.instance, c.turn, c.basis, c.value_hash))
-    for name, signature in certificate.signatures:
-        if not roster.is_seated(name):
+    for name, identity, signature in certificate.signatures:
+        if not roster.may_speak(name, identity):
             raise Malformed(f"The certificate counts {name}, who holds no seat.")
-        verifier.check(Signed(name, roster[name].identity, body, signature))
+        verifier.check(Signed(name, identity, body, signature))
 
 
 class RosterChain:

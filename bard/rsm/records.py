@@ -61,7 +61,7 @@ class Certificate(Record, frozen=True):
     turn: Count
     basis: Hash
     value_hash: Hash
-    signatures: tuple[tuple[Name, Signature], ...]
+    signatures: tuple[tuple[Name, Count, Signature], ...]  # by member and identity
 
 
 class Lock(Record, frozen=True):

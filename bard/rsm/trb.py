@@ -92,7 +92,7 @@ class Instance:
         self.post = post
         self.votes = votes
         self.quorum = roster.quorum()
-        self.seated = roster.is_seated(self.me) and roster[self.me].identity == signer.identity
+        self.seated = roster.may_speak(self.me, signer.identity)
         self.is_voter = self.seated and self.me != setting.sender
         self.turns = Turns(roster.rules, self.quorum, votes.wished_turn)
         self.proposal: Signed | None = None
@@ -160,7 +160,7 @@ class Instance:
                 reads = tuple(ack.vote for ack in acks)
                 self._lead_with_value(Agree(self.number, vote.turn, reads, lock, padding_for(lock)))
             return
-        signatures = tuple((ack.vote.signer, ack.vote.signature) for ack in acks)
+        signatures = tuple((a.vote.signer, a.vote.identity, a.vote.signature) for a in acks)
         certificate = Certificate(self.number, vote.turn, vote.basis, vote.value_hash, signatures)
         if vote.phase == "agree":
             self._lead(Write(self.number, certificate))

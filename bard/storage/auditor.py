@@ -63,11 +63,11 @@ class Auditor:
 
     def sizes(self) -> tuple[int, ...]:
         """What a storer that answers has yet to release still counts, or it would see a gap."""
-        catalogue, is_reachable = self.owner.catalogue, self.owner.peers.is_reachable
-        return tuple(
-            catalogue.used[one.name] + is_reachable(one.name) * catalogue.releasing_size(one.name)
-            for one in self.group.roster.members
-        )
+        catalogue, roster = self.owner.catalogue, self.group.roster
+        sizes = {name: catalogue.used[name] for name in roster.seated()}
+        for name in filter(self.owner.peers.is_available, sizes):
+            sizes[name] += catalogue.releasing_size(name)
+        return tuple(sizes.get(one.name, 0) for one in roster.members)
 
     def commands(self) -> Iterator[Audit]:
         group = self.group

@@ -9,6 +9,7 @@ import msgspec
 from bard.errors import Malformed
 from bard.rsm.machine import Step
 from bard.rsm.records import Bits
+from bard.storage import membership as m
 from bard.storage import records as s
 from bard.storage.proofs import Facts, Finding, Proof, judge, open_question
 from bard.wire.codec import Record, Tagged, decode, decode_any, encode
@@ -57,7 +58,7 @@ class Standing(msgspec.Struct, array_like=True):
 class State(msgspec.Struct, array_like=True):
     standings: dict[str, Standing] = {}
     least_contribution: dict[str, int] = {}
-    last_order: int = 0
+    serials: dict[str, int] = {}  # of the authority's latest order on each subject
 
 
 def with_headroom(quota: int) -> int:
@@ -89,7 +90,8 @@ class Ledger:
         return sum(sum(one.sizes[place : place + 1]) for one in self.state.standings.values())
 
     def quota(self, roster: Roster, name: str, now_ms: int) -> int:
-        standing, quota = self[name], roster[name].contribution
+        standing, member = self[name], roster.find(name)
+        quota = member.contribution if member else 0
         if now_ms < standing.no_room_until_ms:
             quota = min(quota, self.lent_by(roster, name))
         lost = sum(loss.size for loss in standing.losses.values() if now_ms < loss.until_ms)
@@ -128,12 +130,14 @@ class Ledger:
     # `Application`
 
     def execute(self, step: Step, command: bytes, witness: Witness) -> None:
-        match decode_any(command, Audit | Accusation):
+        match decode_any(command, Audit | Accusation | m.Change):
             case Audit() as audit:
                 self._on_audit(step, audit, witness)
             case Accusation(proof):
                 if self._hear(step, proof, witness):
                     self.edit(step.sender).proven_bytes += len(command)
+            case change:
+                self._on_change(step, change, witness)
 
     def admit(self, step: Step, request: Signed, witness: Witness) -> None:
         _, question = open_question(step.verifier(), request)
@@ -147,6 +151,31 @@ class Ledger:
         if isinstance(decode_any(reply.body, s.Body), s.NoRoom):
             until_ms = witness.service_time_ms() + step.roster.rules.lease_ms
             self.edit(reply.answer.signer).no_room_until_ms = until_ms
+
+    def _on_change(self, step: Step, change: m.Change, witness: Witness) -> None:
+        before, now_ms = step.roster, witness.service_time_ms()
+        if not before.is_seated(step.sender):
+            return
+        step.change_roster(m.changed(step.verifier(), self.state.serials, step.sender, change))
+        if isinstance(change, m.Order):
+            decree = change.peek()
+            self.state.serials[decree.subject] = decree.serial
+            if isinstance(decree.change, m.Readmit):
+                self._pardon(step, decree.change.name, now_ms)
+        elif isinstance(change, m.Takeover):
+            # Debts, losses and open cases stay with the seat, or a takeover would shed them.
+            name = change.succession.signer
+            self.edit(name).recovering_until_ms = now_ms + before.rules.recovery_grace_ms
+        elif isinstance(change, m.Update):
+            least = self.state.least_contribution.get(step.sender, before[step.sender].contribution)
+            self.state.least_contribution[step.sender] = min(least, change.contribution)
+
+    def _pardon(self, step: Step, name: str, now_ms: int) -> None:
+        self.state.standings[name] = Standing(pardoned_ms=now_ms)
+        step.state.verdicts.pop(name, None)
+        for standing in self.state.standings.values():
+            others = set(step.roster.from_bits(standing.understated)) - {name}
+            standing.understated = step.roster.to_bits(others)
 
     def _on_audit(self, step: Step, audit: Audit, witness: Witness) -> None:
         own_list = step.verifier().open_canonical(audit.own_list, s.OwnList)

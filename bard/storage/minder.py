@@ -60,11 +60,11 @@ class Minder:
         if member.identity != self._identity:
             self._identity, self._must_compare = member.identity, True
         if member.standing == "left":
-            self._write_off(everything=True)
+            self._write_off()
             return
         if not owner.peers.is_available(storer):
             if member.standing != "seated":
-                self._write_off(everything=False)
+                self._write_off()
             if self.is_auditing and member.standing == "seated":
                 await owner.peers.ask(storer, s.Ping())  # pursued, if it is active in the log
             elif owner.host.network.is_linked(storer):
@@ -87,14 +87,11 @@ class Minder:
                 await owner.holdings.renew(storer, group.now_ms - group.rules.lease_ms // 2 - 1)
             await self._challenge()
 
-    def _write_off(self, everything: bool) -> None:
+    def _write_off(self) -> None:
         """A member without a seat owes us nothing, not even an answer to our releases."""
-        catalogue = self._owner.catalogue
-        gone = catalogue.between(self._storer, b"", _LAST_KEY) if everything else []
-        while gone := gone or catalogue.to_release(self._storer):
-            for placed in gone:
-                catalogue.drop(self._storer, placed.shard)
-            gone = []
+        while released := self._owner.catalogue.to_release(self._storer):
+            for placed in released:
+                self._owner.catalogue.drop(self._storer, placed.shard)
 
     async def _challenge(self) -> None:
         for _ in range(CHALLENGES if self.is_auditing else 0):

@@ -84,11 +84,14 @@ class Owner(Reader):
                 "home. Use that one. This one can only restore."
             )
 
+    def used(self) -> int:
+        return sum(self.catalogue.used[name] for name in self.group.roster.seated())
+
     def has_room(self) -> bool:
-        return self.catalogue.used.total() < self.group.quota()
+        return self.used() < self.group.quota()
 
     def check_quota(self, size: int, headroom: bool) -> None:
-        used, quota = self.catalogue.used.total(), self.group.quota()
+        used, quota = self.used(), self.group.quota()
         if used + size > (with_headroom(quota) if headroom else quota):
             raise BardError(
                 f"Over quota: {format_size(used)} of {format_size(quota)} is used, and this needs "

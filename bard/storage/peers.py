@@ -43,16 +43,21 @@ class Peers(Caller):
 
     def is_reachable(self, name: str) -> bool:
         may_link = name not in self._met and self._loop.time() < self._started_s + self.patience_s
-        is_linked = self.host.network.is_linked(name) or may_link
+        has_left = self.group.roster[name].standing == "left"  # it gets no link, but may answer
+        is_linked = self.host.network.is_linked(name) or may_link or has_left
         return is_linked and name not in self.silent and not self.group.has_lied(name)
 
     def is_available(self, name: str) -> bool:
         return self.is_reachable(name) or (name in self.slow and self._is_active(name))
 
     def takes_shards(self, name: str) -> bool:
-        return self.is_reachable(name) and not self.is_refusing(name)
+        return self.is_reachable(name) and not self._is_avoided(name)
 
     def is_refusing(self, name: str) -> bool:
+        """One that stores only through the witness still gets its share, from repairs."""
+        return self._is_avoided(name) and name not in self.slow
+
+    def _is_avoided(self, name: str) -> bool:
         return self._loop.time() < self._refusing_until_s.get(name, 0)
 
     def _is_active(self, name: str) -> bool:
@@ -61,6 +66,7 @@ class Peers(Caller):
 
     def on_link_up(self, name: str) -> None:
         self._met.add(name)
+        self.slow.discard(name)
         self.silent.discard(name)
         self._refusing_until_s.pop(name, None)
 
@@ -100,7 +106,8 @@ class Peers(Caller):
             self.group.agent.failed(name, request.id)
             raise
         self.group.agent.answered(request.id, heard.reply.answer)
-        self.slow.discard(name)
+        if isinstance(question, s.Store):
+            self.slow.discard(name)
         self.group.wake()
         return heard
 
@@ -115,7 +122,11 @@ class Peers(Caller):
 
     async def insist(self, name: str, question: s.Question, payload: Buffer = b"") -> Heard:
         if not self.may_insist(name):
-            return await self.ask(name, question, payload)
+            try:
+                return await self.ask(name, question, payload)
+            except Unanswered as error:
+                if name not in self.slow or error.reason in ("lied", *_OUR_FAULT):
+                    raise
         give_up_s = self._loop.time() + 12 * self.patience_s
 
         def is_worth_waiting() -> bool:
@@ -201,6 +212,7 @@ class Peers(Caller):
         except Malformed:
             raise Unanswered(name, "away") from None
         if isinstance(heard.body, s.Full | s.NoRoom):
+            self.slow.discard(name)
             self.avoid(name)
         return heard
 

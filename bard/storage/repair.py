@@ -64,7 +64,12 @@ class Repairer:
         willing = (name for name in self._owner.candidates() if not peers.is_refusing(name))
         return [name for name in willing if peers.is_available(name)]
 
-    def _is_wasteful(self, k: int) -> bool:
+    def _needs_recoding(self, k: int, holders: str) -> bool:
+        """It takes more space than it must, or a holder has stopped lending and waits to leave."""
+        roster = self._owner.group.roster
+        leaving = [name for name in roster.seated() if not roster[name].contribution]
+        if margin(1, holders, leaving.__contains__) >= 0:
+            return True
         steady = [
             one for one in self._takers() if self.spells_ms.get(one, 0) >= self._repair_after_ms
         ]
@@ -93,7 +98,7 @@ class Repairer:
             is_weak = margin(health.k, health.holders, self._counts) < parity
             is_readable = margin(health.k, health.holders, self._owner.peers.is_available) >= 0
             after = b""
-            while (is_weak or self._is_wasteful(health.k)) and is_readable:
+            while (is_weak or self._needs_recoding(health.k, health.holders)) and is_readable:
                 codings = self._catalogue.with_health(health, after, _CODINGS_AT_ONCE)
                 try:
                     for coding in codings:
@@ -146,14 +151,15 @@ class Repairer:
             if coding is None or not is_wanted():
                 return False
             shortfall = owner.parity - margin(coding.k, coding.holders, counts)
-            if shortfall <= 0 and not self._is_wasteful(coding.k):
+            must_recode = self._needs_recoding(coding.k, coding.holders)
+            if shortfall <= 0 and not must_recode:
                 return False
             if len(self._takers()) <= owner.parity:
                 raise BardError(
                     f"A repair needs {owner.parity + 1} other members who answer and have room."
                 )
             data = await owner.read(coding)
-            if shortfall > 0 and is_wanted() and await self._rebuild(coding, data, counts):
+            if not must_recode and is_wanted() and await self._rebuild(coding, data, counts):
                 return True
             await owner.place(coding.descriptor, data, True, self._takers(), is_wanted)
             owner.release(coding.id)

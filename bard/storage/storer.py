@@ -71,7 +71,7 @@ class Storer:
         group, agent = self.group, self.group.agent
         while True:
             case = group.witness.state.cases.owed_by(group.me)
-            if case is None or not group.replica.is_in_step():
+            if case is None or not group.replica.is_in_step() or not group.holds_seat():
                 agent.prepared = None
             elif agent.prepared is None or agent.prepared.request_id != case.request.id:
                 request, question = open_question(group.verifier(), case.request)
@@ -98,6 +98,8 @@ class Storer:
         group, owner = self.group, self.group.roster[signed.signer]
         if not isinstance(question, s.WRITES):
             return
+        if group.roster.find(group.me) is None:
+            raise Refusal("busy")  # we have yet to learn of our own admission
         if signed.identity < owner.identity:
             raise Refusal("retired")
         if isinstance(question, s.Release):

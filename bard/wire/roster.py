@@ -87,6 +87,25 @@ class Roster(Record, frozen=True):
         n = len(self.seated())
         return max(1, min(n - 1, (n + self.rules.f + 1) // 2))
 
+    def speakers(self, name: str) -> range:
+        """The identities that may use a member's seat.
+
+        Where every vote is needed, a lost disk would stall the log before the takeover could
+        enter it. There a later identity votes at once. It has forgotten the earlier one's votes,
+        which is safe because each quorum then holds all the other voters too.
+        """
+        member = self.find(name)
+        if member is None or member.standing != "seated":
+            return range(0)
+        needs_all = self.quorum() == len(self.seated()) - 1
+        return range(member.identity, len(member.keys) if needs_all else member.identity + 1)
+
+    def may_speak(self, name: str, identity: int) -> bool:
+        member = self.find(name)
+        if member is not None and member.identity == identity:
+            return member.standing == "seated"
+        return identity in self.speakers(name)
+
     def with_member(self, member: Member) -> "Roster":
         if self.find(member.name) is None:
             return replace(self, members=(*self.members, member))

@@ -74,8 +74,7 @@ class Verifier:
 
     def open_seated(self, signed: Signed, kind: type[S]) -> S:
         """A statement by the identity that holds a seat now."""
-        member = self.roster[signed.signer]
-        if member.standing != "seated" or member.identity != signed.identity:
+        if not self.roster.may_speak(signed.signer, signed.identity):
             raise Malformed(f"This identity of {signed.signer} holds no seat.")
         return self.open_any(signed, kind)
 

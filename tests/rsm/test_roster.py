@@ -4,7 +4,7 @@ from tests.rsm.net import HEARTBEAT, TIMEOUT, Net
 
 
 def signers(net, height):
-    return {name for name, _ in net["a"].log.entries[height].entry.certificate.signatures}
+    return {name for name, *_ in net["a"].log.entries[height].entry.certificate.signatures}
 
 
 def test_change_is_certified_by_the_next_instance_and_governs_from_the_one_after():

@@ -34,7 +34,7 @@ def test_sender_has_no_vote_in_its_own_instance():
     net = Net()
     net.reach(5)
     for logged in net["a"].log.entries.values():
-        signers = [name for name, _ in logged.entry.certificate.signatures]
+        signers = [name for name, *_ in logged.entry.certificate.signatures]
         assert len(signers) == 3 and logged.sender not in signers
 
 

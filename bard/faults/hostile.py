@@ -1,0 +1,120 @@
+"""Faults that reach across the levels: silence, slander and garbage."""
+
+import asyncio
+from collections import deque
+from contextlib import suppress
+
+from msgspec.structs import replace
+
+from bard.net.transport import MAX_PACKET_BYTES, Parcel, Unreachable
+from bard.node.driver import Driver
+from bard.rsm import messages as m
+from bard.rsm.records import MAX_BATCH_BYTES, Batch, Equivocation, Proposal
+from bard.rsm.replica import Replica
+from bard.storage import records as s
+from bard.storage.auditor import Auditor
+from bard.storage.caller import Heard, Unanswered
+from bard.storage.ledger import Accusation
+from bard.storage.peers import Peers
+from bard.storage.proofs import Proof
+from bard.wire import merkle
+from bard.wire.codec import Buffer, Tagged, digest, encode
+from bard.wire.signed import Signed
+from bard.witness.records import Answer, Reply, Request
+
+
+class Mute(Driver):
+    def transmit(self, peer: str, packet: bytes) -> None:
+        """Nothing leaves."""
+
+
+class MuteCaller(Peers):
+    async def call(
+        self, name: str, request: Signed, question: s.Question, payload: Buffer
+    ) -> Heard:
+        raise Unanswered(name, "away")
+
+
+class Forger(Replica):
+    """Badlists everyone, and brings proofs whose victims never signed them."""
+
+    half_truths: tuple[Proof, ...] = ()
+
+    def make_batch(self, now_ms: int, wall_ms: int) -> Batch:
+        batch, roster = super().make_batch(now_ms, wall_ms), self.log.state.roster
+        victims = [name for name in roster.seated() if name != self.me]
+        victim = victims[self.log.state.schedule.round % len(victims)]
+
+        def forge(statement: Tagged) -> Signed:
+            return replace(self.signer.sign(statement), signer=victim)
+
+        nothing, body = merkle.root(b""), encode(s.Missing())
+        request = self.signer.sign(Request(victim, b"", 0, encode(s.Ping()), 0, nothing))
+        reply = Reply(forge(Answer(request.id, digest(body), 0, nothing)), body)
+        twice = (forge(Proposal(self.log.height, digest(value))) for value in (b"a", b"b"))
+        proofs = (Proof(request, reply), *self.half_truths)
+        has_room = sum(map(len, batch.commands)) < MAX_BATCH_BYTES // 2
+        return replace(
+            batch,
+            commands=(*batch.commands, *(encode(Accusation(one)) for one in proofs if has_room)),
+            badlist=roster.to_bits(victims),
+            equivocations=(Equivocation(*twice),),
+        )
+
+
+class Framer(Peers):
+    """Submits true replies as proofs, each paired with its own request and with the one before."""
+
+    _earlier: Signed | None = None
+
+    def hear(self, request: Signed, question: s.Question, reply: Reply, payload: Buffer) -> Heard:
+        replica, earlier, self._earlier = self.group.replica, self._earlier or request, request
+        if isinstance(replica, Forger) and len(request.body) + len(reply.body) < 2048:
+            replica.half_truths = (Proof(request, reply), Proof(earlier, reply))
+        return super().hear(request, question, reply, payload)
+
+
+class Slanderer(Auditor):
+    def find_understated(self) -> list[str]:
+        return self.owner.storers()
+
+
+class GarbageSender(Driver):
+    """Does its duty, and between times sends what no decoder should survive unguarded."""
+
+    async def run(self) -> None:
+        self._recent: deque[bytes] = deque(maxlen=64)
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._litter())
+            await super().run()
+
+    def transmit(self, peer: str, packet: bytes) -> None:
+        self._recent.append(packet)
+        super().transmit(peer, packet)
+
+    def _junk(self) -> bytes:
+        random = self.host.random
+        old = random.choice(self._recent) if self._recent else b"\0"
+        at = random.randrange(len(old))
+        return random.choice(
+            [
+                random.randbytes(random.randrange(1, 200)),
+                b"\x91" * 100_000,  # nested without end
+                b"\xdd\xff\xff\xff\xff",  # promises four billion items
+                b"\xc6\xff\xff\xff\xff" + bytes(MAX_PACKET_BYTES - 5),
+                old[:at],
+                old,
+            ]
+        )
+
+    async def _litter(self) -> None:
+        replica, random, network = self.engine.replica, self.host.random, self.host.network
+        while True:
+            await asyncio.sleep(min(0.2, replica.rules.turn_timeout_ms / 4000))
+            peer, junk = random.choice(replica.peers()), self._junk()
+            network.send(peer, junk)
+            ahead = replica.log.height + random.choice([1, 100, 2**40])
+            replica.send(peer, m.Penance(ahead, bytes(random.choice([1, 4 * MAX_BATCH_BYTES]))))
+            self.wake()
+            with suppress(Unreachable):
+                await network.call(peer, Parcel(junk[:100_000], junk), 1)
