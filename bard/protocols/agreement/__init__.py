@@ -1,0 +1,1 @@
+"""Agreement and broadcast against an adversary who has preferences."""

@@ -1,0 +1,1 @@
+"""Terminating reliable broadcast as in the BAR Primer: Dolev-Strong and Just TRB."""

@@ -1,0 +1,1 @@
+"""A regular register on rational malicious servers, for anonymous clients."""
