@@ -10,8 +10,19 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
 from bard.net.endpoint import FAILURES, explain
-from bard.net.frames import PARCEL_LIMIT, Sizes, read_parcel, read_sizes, require_fit, write_parcel
+from bard.net.frames import (
+    PARCEL_LIMIT,
+    STILL_READING,
+    TOO_MANY_CALLS,
+    Sizes,
+    read_parcel,
+    read_sizes,
+    require_fit,
+    write_notice,
+    write_parcel,
+)
 from bard.net.patience import patience
+from bard.net.rates import Bucket
 from bard.net.stream import Stream
 from bard.net.tasks import Tasks
 from bard.net.transport import Handler, Parcel, Peer
@@ -19,7 +30,9 @@ from bard.net.transport import Handler, Parcel, Peer
 MAX_CONNECTIONS = 16
 MAX_CALLS = 8  # fewer than the connections, so that one can always be displaced
 MAX_REQUEST_BYTES = 4 * sum(PARCEL_LIMIT)
+CALLS_PER_S, CALLS_BURST = 2500, 10_000
 STALL_S = 60.0
+NOTICE_S = 1.0
 
 log = logging.getLogger(__name__)
 
@@ -31,8 +44,10 @@ class Desk:
         self._connections: dict[Stream, asyncio.Task[None]] = {}  # least recently used first
         self._admitted: dict[Stream, int] = {}  # the size of each request in progress
         self._freed = asyncio.Event()
+        self._calls = Bucket(CALLS_PER_S, CALLS_BURST)
 
     def accept(self, stream: Stream, peer: Peer) -> None:
+        stream.is_bulk = True
         if len(self._connections) >= MAX_CONNECTIONS:
             quiet = next(one for one in self._connections if one not in self._admitted)
             self._connections.pop(quiet).cancel()
@@ -44,6 +59,10 @@ class Desk:
             while not stream.closed:
                 async with patience(STALL_S, stream.moved_at):
                     sizes = await read_sizes(stream, PARCEL_LIMIT)
+                if not self._calls.allows():
+                    write_notice(stream, TOO_MANY_CALLS)
+                    stream.hang_up()
+                    return
                 async with self._admission(stream, sum(sizes)):
                     await self._serve_call(stream, peer, sizes)
                 await asyncio.sleep(0)  # pipelined requests must not starve the other members
@@ -86,5 +105,19 @@ class Desk:
 
 
 async def _read_request(stream: Stream, sizes: Sizes) -> Parcel:
-    async with patience(STALL_S, stream.moved_at):
-        return await read_parcel(stream, sizes)
+    """The caller sees its bytes leave, but not how they drain from a relay or past our limit."""
+    loop = asyncio.get_running_loop()
+    timer: asyncio.TimerHandle
+
+    def tell_progress(before: int) -> None:
+        nonlocal timer
+        if stream.received > before:
+            write_notice(stream, STILL_READING)
+        timer = loop.call_later(NOTICE_S, tell_progress, stream.received)
+
+    timer = loop.call_later(NOTICE_S, tell_progress, stream.received)
+    try:
+        async with patience(STALL_S, stream.moved_at):
+            return await read_parcel(stream, sizes)
+    finally:
+        timer.cancel()

@@ -2,29 +2,39 @@
 
 import asyncio
 import os
+import socket
 import ssl
 from collections import defaultdict
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable
 from contextlib import asynccontextmanager
+from functools import partial
 from weakref import WeakKeyDictionary
 
 from bard.errors import BardError, UnknownVersion
 from bard.net.address import split_address
 from bard.net.certificates import Contexts, key_of, roster_keys
 from bard.net.hello import Hello, Refused, Reply, read_greeting, write_greeting
-from bard.net.stream import Meter, Stream
+from bard.net.limit import UNLIMITED, Limit
+from bard.net.race import race
+from bard.net.rates import Throttle
+from bard.net.stream import Line, Meter, Stream
 from bard.net.transport import Peer, Unreachable
+from bard.net.window import Paths
 from bard.wire.roster import READER, Roster
 from bard.wire.signed import Signer
 
 HANDSHAKE_S = 15.0  # from the first SYN to the reply to the hello
+_NEXT_ADDRESS_S = 0.3  # when a host name has several
 
 # What a connection can die of through no bug of ours.
 FAILURES = (OSError, BardError)
 
 
 class Endpoint:
-    def __init__(self, signer: Signer, roster: Roster) -> None:
+    def __init__(
+        self, signer: Signer, roster: Roster, upload: Limit = UNLIMITED, download: Limit = UNLIMITED
+    ) -> None:
+        self._line = Line(Throttle(upload), Throttle(download), Paths())
         self.signer = signer
         self.roster = roster
         self.meters: defaultdict[str, Meter] = defaultdict(Meter)
@@ -48,29 +58,41 @@ class Endpoint:
         member = self.roster.find(name)
         return member.address if member else ""
 
-    @asynccontextmanager
-    async def dial(self, name: str) -> AsyncIterator[tuple[Stream, Peer]]:
-        """Reach `name`. The body says hello, in the handshake's time; on failure it is closed."""
+    def peer_of(self, stream: Stream) -> Peer:
+        return self._proven[stream][0]
+
+    async def reach(self, name: str) -> Stream:
+        """Dial `name` and prove both keys. The hello is still to be said."""
         address = self.address_of(name)
         if not address:
             raise Unreachable("the roster lists no address for it")
-        async with asyncio.timeout(HANDSHAKE_S):
-            stream = await connect(address)
-            try:
-                key = key_of(await stream.handshake(self._contexts.client))
-                peer = self._identify(name, key)
-                self._prove(stream, peer, key)
-                yield stream, peer
-            except BaseException:
-                stream.close()
-                raise
+        async with greeting(connect(address)) as stream:
+            await self._secure(stream, name)
+        return stream
+
+    async def reach_through(self, relay: str, name: str, purpose: str) -> Stream:
+        """Like `reach`. The handshake is with `name` itself, so the relay can only drop bytes."""
+        async with greeting(self.reach(relay)) as stream:
+            await say_hello(stream, self.signer, purpose, name)
+            stream.enter_tunnel(relay)
+            await self._secure(stream, name)
+        return stream
+
+    @asynccontextmanager
+    async def dial(self, name: str) -> AsyncIterator[tuple[Stream, Peer]]:
+        async with greeting(self.reach(name)) as stream:
+            yield stream, self.peer_of(stream)
+
+    async def _secure(self, stream: Stream, name: str) -> None:
+        key = key_of(await stream.handshake(self._contexts.client))
+        self._prove(stream, self._identify(name, key), key)
 
     async def say_hello(self, stream: Stream, purpose: str) -> None:
         await say_hello(stream, self.signer, purpose)
 
-    async def hear_hello(self, stream: Stream) -> tuple[Peer, str]:
-        """Who dialed, and for what. The caller replies."""
-        key = key_of(await stream.handshake(self._contexts.server))
+    async def hear_hello(self, stream: Stream) -> tuple[Peer, Hello]:
+        """Who is there, and for what. The caller replies."""
+        key = key_of(stream.certificate or await stream.handshake(self._contexts.server))
         try:
             hello = await read_greeting(stream, Hello)
         except UnknownVersion:
@@ -82,7 +104,7 @@ class Endpoint:
         if not self._is_listed(peer, key):
             raise Refused("key")
         self._prove(stream, peer, key)
-        return peer, hello.purpose
+        return peer, hello
 
     def _identify(self, name: str, key: bytes) -> Peer:
         member = self.roster[name]
@@ -90,7 +112,7 @@ class Endpoint:
             return Peer(name, member.keys.index(key))
         if key == member.reader_key:
             return Peer(name, READER)
-        raise Unreachable(f"another member answers at {member.address}")
+        raise Unreachable(f"another member answers at {member.address or 'the relay'}")
 
     def _is_listed(self, peer: Peer, key: bytes) -> bool:
         member = self.roster.find(peer.name)
@@ -98,20 +120,45 @@ class Endpoint:
 
     def _prove(self, stream: Stream, peer: Peer, key: bytes) -> None:
         self._proven[stream] = (peer, key)
-        stream.charge_to(self.meters[peer.name])
+        stream.become_known(self.meters[peer.name], self._line)
+
+
+@asynccontextmanager
+async def greeting(opening: Awaitable[Stream]) -> AsyncIterator[Stream]:
+    """The opening and the body share the handshake's time. On failure the stream is closed."""
+    async with asyncio.timeout(HANDSHAKE_S):
+        stream = await opening
+        try:
+            yield stream
+        except BaseException:
+            stream.close()
+            raise
 
 
 async def connect(address: str) -> Stream:
+    """A host name is resolved every time, and all of its addresses are tried."""
     host, port = split_address(address)
+    ways = [partial(_connect_to, one, port) for one in await resolve(host)]
+    return await race(ways, _NEXT_ADDRESS_S)
+
+
+async def resolve(host: str) -> list[str]:
+    if ":" in host:
+        return [host]
     try:
-        _, stream = await asyncio.get_running_loop().create_connection(Stream, host, port)
+        found = await asyncio.get_running_loop().getaddrinfo(host, 0, type=socket.SOCK_STREAM)
     except UnicodeError:
         raise Unreachable(f"{host} is not a valid host name") from None
+    return list(dict.fromkeys(str(one[4][0]) for one in found))
+
+
+async def _connect_to(host: str, port: int) -> Stream:
+    _, stream = await asyncio.get_running_loop().create_connection(Stream, host, port)
     return stream
 
 
-async def say_hello(stream: Stream, signer: Signer, purpose: str) -> None:
-    write_greeting(stream, Hello(signer.group, signer.name, signer.identity, purpose))
+async def say_hello(stream: Stream, signer: Signer, purpose: str, target: str = "") -> None:
+    write_greeting(stream, Hello(signer.group, signer.name, signer.identity, purpose, target))
     reply = await read_greeting(stream, Reply)
     if reply.refusal:
         raise Refused(reply.refusal)

@@ -1,13 +1,21 @@
 """Frames: two lengths, a head and a payload. Lengths are checked before anything is allocated."""
 
+import asyncio
 import struct
 from typing import NamedTuple
 
 from bard.errors import Malformed
-from bard.net.stream import BATCH_BYTES, Stream
-from bard.net.transport import MAX_HEAD_BYTES, MAX_PACKET_BYTES, MAX_PAYLOAD_BYTES, Parcel
+from bard.net.stream import Stream
+from bard.net.transport import (
+    MAX_HEAD_BYTES,
+    MAX_PACKET_BYTES,
+    MAX_PAYLOAD_BYTES,
+    Parcel,
+    Unreachable,
+)
 
 _LENGTHS = struct.Struct("!II")
+_RECORD_OVERHEAD_BYTES = 22  # what TLS adds must not spill into a segment of its own
 
 
 class Sizes(NamedTuple):
@@ -24,7 +32,12 @@ class Sizes(NamedTuple):
 
 HELLO_LIMIT = Sizes(1024, 0)
 PACKET_LIMIT = Sizes(MAX_PACKET_BYTES, 0)
+SIGNAL_LIMIT = Sizes(0, 4096)
 PARCEL_LIMIT = Sizes(MAX_HEAD_BYTES, MAX_PAYLOAD_BYTES)
+
+# Lengths that no frame has. They stand alone, where an answer is due.
+STILL_READING = Sizes(0xFFFF_FFFF, 0)
+TOO_MANY_CALLS = Sizes(0xFFFF_FFFF, 1)
 
 
 def require_fit(parcel: Parcel, limit: Sizes) -> None:
@@ -33,11 +46,31 @@ def require_fit(parcel: Parcel, limit: Sizes) -> None:
         raise ValueError(f"A frame of {Sizes.of(parcel)} is over the limit of {limit}.")
 
 
-async def read_sizes(stream: Stream, limit: Sizes) -> Sizes:
-    sizes = Sizes(*_LENGTHS.unpack(await stream.read(_LENGTHS.size)))
-    if not sizes.fit(limit):
+async def read_sizes(stream: Stream, *limits: Sizes) -> Sizes:
+    return _within(await _read_lengths(stream), *limits)
+
+
+async def _read_lengths(stream: Stream) -> Sizes:
+    return Sizes(*_LENGTHS.unpack(await stream.read(_LENGTHS.size)))
+
+
+def _within(sizes: Sizes, *limits: Sizes) -> Sizes:
+    if not any(map(sizes.fit, limits)):
         raise Malformed(f"its frame of {sizes.head} + {sizes.payload} bytes is over the limit")
     return sizes
+
+
+async def read_answer(stream: Stream) -> Parcel:
+    while (sizes := await _read_lengths(stream)) == STILL_READING:
+        await asyncio.sleep(0)
+    if sizes == TOO_MANY_CALLS:
+        raise Unreachable("it gets more calls a second from this member than it allows")
+    return await read_parcel(stream, _within(sizes, PARCEL_LIMIT))
+
+
+async def read_link_frame(stream: Stream) -> Parcel:
+    """A packet is a head alone, and a signal is a payload alone."""
+    return await read_parcel(stream, await read_sizes(stream, PACKET_LIMIT, SIGNAL_LIMIT))
 
 
 async def read_parcel(stream: Stream, sizes: Sizes) -> Parcel:
@@ -55,11 +88,20 @@ def write_head(stream: Stream, head: bytes) -> None:
     stream.write(_LENGTHS.pack(len(head), 0) + head)
 
 
+def write_signal(stream: Stream, signal: bytes) -> None:
+    stream.write(_LENGTHS.pack(0, len(signal)) + signal)
+
+
+def write_notice(stream: Stream, notice: Sizes) -> None:
+    stream.write(_LENGTHS.pack(*notice))
+
+
 async def write_parcel(stream: Stream, parcel: Parcel) -> None:
     """Encrypt a batch at a time, so that a slow reader costs no copy of the payload."""
     payload = memoryview(parcel.payload).cast("B")
-    stream.write(_LENGTHS.pack(len(parcel.head), len(payload)) + parcel.head, payload[:BATCH_BYTES])
-    for start in range(BATCH_BYTES, len(payload), BATCH_BYTES):
-        await stream.drain()
-        stream.write(payload[start : start + BATCH_BYTES])
-    await stream.drain()
+    head = memoryview(_LENGTHS.pack(len(parcel.head), len(payload)) + parcel.head)
+    while head or payload:
+        room = await stream.room() - _RECORD_OVERHEAD_BYTES
+        rest = max(0, room - len(head))
+        stream.write(head[:room], payload[:rest])
+        head, payload = head[room:], payload[rest:]

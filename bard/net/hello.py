@@ -10,6 +10,10 @@ from bard.wire.codec import Hash, Name, Record, decode, encode
 VERSION = 1
 LINK = "link"
 CALLS = "calls"
+SUMMONED = "summoned"  # the listener asked for this connection, and says the next hello
+RELAY_LINK = "relay-link"  # join me to the target
+RELAY_CALLS = "relay-calls"
+TUNNEL = "tunnel"  # from a relay: another member's TLS session follows
 
 R = TypeVar("R", bound=Record)
 
@@ -22,6 +26,10 @@ _REFUSALS = {
     "no-link": "this key gets no link",
     "superseded": "a later identity of the member has the link",
     "crossed": "both nodes dialed at once, and the other dial stands",
+    "unasked": "the listener is not waiting to be dialed back",
+    "no-route": "the relay cannot reach that member",
+    "relay-full": "the relay carries as much for this member as it will",
+    "too-often": "this key opens connections faster than the listener allows",
 }
 
 
@@ -38,6 +46,7 @@ class Hello(Record, frozen=True):
     name: Name
     identity: int
     purpose: str
+    target: str = ""
 
 
 class Reply(Record, frozen=True):
@@ -49,7 +58,10 @@ def write_greeting(stream: Stream, greeting: Hello | Reply) -> None:
 
 
 async def read_greeting(stream: Stream, kind: type[R]) -> R:
-    frame = await read_head(stream, HELLO_LIMIT)
+    return decode_greeting(await read_head(stream, HELLO_LIMIT), kind)
+
+
+def decode_greeting(frame: bytes, kind: type[R]) -> R:
     if not frame:
         raise Malformed("its hello is empty")
     if frame[0] != VERSION:

@@ -2,6 +2,7 @@
 
 import asyncio
 import errno
+import ipaddress
 import logging
 from collections import Counter
 from collections.abc import Awaitable, Callable
@@ -9,15 +10,15 @@ from collections.abc import Awaitable, Callable
 from bard.errors import BardError, UnknownVersion
 from bard.net.address import split_address
 from bard.net.endpoint import FAILURES, HANDSHAKE_S, Endpoint, explain
-from bard.net.hello import Refused, Reply, write_greeting
+from bard.net.hello import Hello, Refused, Reply, write_greeting
 from bard.net.stream import Stream
 from bard.net.tasks import Tasks
 from bard.net.transport import Peer
 
 MAX_STRANGERS = 256  # above a full group's links and pools all dialing at once
 
-# Takes over a stream, given its peer and purpose, and replies; or raises `Refused`.
-Admit = Callable[[Stream, Peer, str], Awaitable[None]]
+# Takes over a stream, given its peer and hello, and replies; or raises `Refused`.
+Admit = Callable[[Stream, Peer, Hello], Awaitable[None]]
 
 log = logging.getLogger(__name__)
 
@@ -28,14 +29,16 @@ class Listener:
         self._admit = admit
         self._tasks = tasks
         self._server: asyncio.Server | None = None
-        self._strangers: dict[Stream, asyncio.Task[None]] = {}  # oldest first
+        self._strangers: dict[asyncio.Task[None], tuple[Stream, str]] = {}  # oldest first
+        self._closed = False
         self._last_mismatch = ""
 
     async def open(self, address: str) -> None:
         host, port = split_address(address)
+        hosts = ["::", "0.0.0.0"] if host == "::" else [host]
         try:
             self._server = await asyncio.get_running_loop().create_server(
-                lambda: Stream(self._on_connected), host, port, backlog=MAX_STRANGERS
+                lambda: Stream(self.welcome), hosts, port, backlog=MAX_STRANGERS
             )
         except (OSError, UnicodeError) as error:
             taken = isinstance(error, OSError) and error.errno == errno.EADDRINUSE
@@ -46,42 +49,49 @@ class Listener:
             ) from None
 
     def close(self) -> None:
+        self._closed = True
         if self._server:
             self._server.close()
-            self._server = None
-        for stream in self._strangers:
+        for stream, _ in self._strangers.values():
             stream.close()
 
-    def _on_connected(self, stream: Stream) -> None:
-        if self._server is None:
+    def welcome(self, stream: Stream) -> None:
+        """Hear a hello: on our port, out of a tunnel, or where we were summoned."""
+        if self._closed:
             stream.close()
             return
         if len(self._strangers) >= MAX_STRANGERS:
             self._displace_one()
-        self._strangers[stream] = self._tasks.spawn(self._greet(stream))
+        task = self._tasks.spawn(self._greet(stream))
+        self._strangers[task] = (stream, _origin(stream))
+        task.add_done_callback(lambda _: self._strangers.pop(task, None))
 
     def _displace_one(self) -> None:
-        """The host with the most connections pays, so that a flood displaces only itself."""
-        [(host, _)] = Counter(stream.host for stream in self._strangers).most_common(1)
-        oldest = next(stream for stream in self._strangers if stream.host == host)
-        self._strangers.pop(oldest).cancel()
-        oldest.close()
+        """The origin with the most connections pays, so that a flood displaces only itself.
+
+        A member may share that origin. So the connection that has come least far goes first.
+        """
+        [(crowd, _)] = Counter(origin for _, origin in self._strangers.values()).most_common(1)
+        streams = {task: one for task, (one, origin) in self._strangers.items() if origin == crowd}
+        older = list(streams)[: (len(streams) + 1) // 2]  # the others have had no time to speak
+        task = min(older, key=lambda one: (bool(streams[one].certificate), streams[one].sent > 0))
+        del self._strangers[task]
+        if task.cancel():  # else it has just been admitted
+            streams[task].close()
 
     async def _greet(self, stream: Stream) -> None:
         try:
             async with asyncio.timeout(HANDSHAKE_S):
-                peer, purpose = await self._endpoint.hear_hello(stream)
-                await self._admit(stream, peer, purpose)
+                peer, hello = await self._endpoint.hear_hello(stream)
+                await self._admit(stream, peer, hello)
         except FAILURES as error:
             if isinstance(error, Refused):
                 write_greeting(stream, Reply(error.code))
-            self._report(stream.host, error)
+            self._report(stream.relay or stream.host, error)
             stream.hang_up()
         except BaseException:
             stream.close()
             raise
-        finally:
-            self._strangers.pop(stream, None)
 
     def _report(self, host: str, error: Exception) -> None:
         """Anybody can knock. Only a member's node that does not match ours is worth a warning."""
@@ -92,3 +102,12 @@ class Listener:
             log.warning("%s", line)
         else:
             log.debug("%s", line)
+
+
+def _origin(stream: Stream) -> str:
+    """One household has a whole IPv6 /64 to pick addresses from."""
+    if stream.relay:
+        return f"via {stream.relay}"
+    if ":" in stream.host:
+        return str(ipaddress.ip_network((stream.host.partition("%")[0], 64), strict=False))
+    return stream.host

@@ -2,21 +2,28 @@
 
 import asyncio
 
-from bard.net.endpoint import FAILURES, Endpoint, explain
-from bard.net.frames import PARCEL_LIMIT, read_parcel, read_sizes, write_parcel
-from bard.net.hello import CALLS
+from bard.net.endpoint import FAILURES, explain
+from bard.net.frames import read_answer, write_parcel
 from bard.net.patience import patience
+from bard.net.rates import Bucket
+from bard.net.router import Router
 from bard.net.stream import Stream
 from bard.net.transport import Parcel, Unreachable
 
 POOL_SIZE = 4
+CALLS_PER_S = 1000  # well inside what a member allows, even with a recovery kit at work too
 IDLE_S = 30.0  # shorter than a router's memory of a quiet connection
 
 
+class _RelayFailed(Unreachable):
+    """The fault may be the relay's, and there is another."""
+
+
 class Pool:
-    def __init__(self, name: str, endpoint: Endpoint) -> None:
+    def __init__(self, name: str, router: Router) -> None:
         self._name = name
-        self._endpoint = endpoint
+        self._router = router
+        self._pace = Bucket(CALLS_PER_S, CALLS_PER_S)
         self._slots = asyncio.Semaphore(POOL_SIZE)
         self._idle: dict[Stream, asyncio.TimerHandle] = {}
         self._busy: set[Stream] = set()
@@ -24,11 +31,23 @@ class Pool:
         self._closed = False
 
     async def call(self, request: Parcel, patience_s: float) -> Parcel:
+        if wait_s := self._pace.borrow():
+            await asyncio.sleep(wait_s)
+        try:
+            try:
+                return await self._attempt(request, patience_s)
+            except _RelayFailed:
+                return await self._attempt(request, patience_s)
+        except FAILURES as error:
+            raise Unreachable(f"{self._name} does not answer: {explain(error)}.") from error
+
+    async def _attempt(self, request: Parcel, patience_s: float) -> Parcel:
         moved_at = self._moved_at  # until we have a connection, the other calls' progress counts
+        relay = ""
 
         async def exchange(stream: Stream) -> Parcel:
-            nonlocal moved_at
-            moved_at = stream.moved_at
+            nonlocal moved_at, relay
+            moved_at, relay = stream.moved_at, stream.relay
             return await self._exchange(stream, request)
 
         try:
@@ -42,7 +61,10 @@ class Pool:
                         self.drop_idle()  # the member has restarted, so these are stale too
                 return await exchange(await self._dial())
         except FAILURES as error:
-            raise Unreachable(f"{self._name} does not answer: {explain(error)}.") from error
+            if relay and self._router.try_another_relay(self._name, relay):
+                self.drop_idle()
+                raise _RelayFailed(explain(error)) from error
+            raise
 
     def drop_idle(self) -> None:
         for stream in list(self._idle):
@@ -61,9 +83,11 @@ class Pool:
 
     async def _dial(self) -> Stream:
         self._require_open()
-        async with self._endpoint.dial(self._name) as (stream, _):
-            await self._endpoint.say_hello(stream, CALLS)
-            self._require_open()
+        stream = await self._router.open_calls(self._name)
+        stream.is_bulk = True
+        if self._closed:
+            stream.close()
+        self._require_open()
         return stream
 
     def _require_open(self) -> None:
@@ -74,7 +98,7 @@ class Pool:
         self._busy.add(stream)
         try:
             await write_parcel(stream, request)
-            answer = await read_parcel(stream, await read_sizes(stream, PARCEL_LIMIT))
+            answer = await read_answer(stream)
         except BaseException:
             stream.close()  # or its late answer would go to the next call
             raise

@@ -5,7 +5,7 @@ import ssl
 
 from bard.net.certificates import Contexts, is_of_group
 from bard.net.endpoint import FAILURES, HANDSHAKE_S, connect, explain, is_unknown_key, say_hello
-from bard.net.frames import PARCEL_LIMIT, read_parcel, read_sizes, require_fit, write_parcel
+from bard.net.frames import PARCEL_LIMIT, read_answer, require_fit, write_parcel
 from bard.net.hello import CALLS, Refused
 from bard.net.patience import patience
 from bard.net.stream import Stream
@@ -52,7 +52,7 @@ async def _ask(stream: Stream, signer: Signer, request: Parcel) -> Parcel:
             raise Refused("group")
         await say_hello(stream, signer, CALLS)
     await write_parcel(stream, request)
-    return await read_parcel(stream, await read_sizes(stream, PARCEL_LIMIT))
+    return await read_answer(stream)
 
 
 def _no_answer(address: str, error: Exception) -> Unreachable:

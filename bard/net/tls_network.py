@@ -1,39 +1,57 @@
 """The `Network` of a real node: mutual TLS on one TCP port. See docs/network.md."""
 
 import asyncio
+from collections import defaultdict
 from functools import partial
 
+from bard.net import hello
 from bard.net.desk import Desk
 from bard.net.endpoint import Endpoint
 from bard.net.frames import PACKET_LIMIT, PARCEL_LIMIT, require_fit
-from bard.net.hello import CALLS, LINK, Refused, Reply, write_greeting
+from bard.net.hello import Hello, Refused, Reply, write_greeting
+from bard.net.limit import UNLIMITED, Limit
 from bard.net.link import Link
 from bard.net.listener import Listener
 from bard.net.pool import Pool
+from bard.net.rates import Bucket
+from bard.net.relays import Relays
+from bard.net.router import Router
+from bard.net.signals import Offer
 from bard.net.stream import Stream
+from bard.net.summons import Summons
 from bard.net.tasks import Tasks
 from bard.net.transport import Handler, Parcel, Peer, Unreachable
+from bard.net.tunnels import Tunnels
 from bard.wire.roster import READER, Roster
 from bard.wire.signed import Signer
+
+HELLOS_PER_S, HELLOS_BURST = 100, 1000  # from one key
+OFFER_DELAY_S = 0.2  # links come and go in bunches
 
 
 class TlsNetwork:
     """Until `start`, it only makes calls: it has no port and keeps no links."""
 
-    def __init__(self, signer: Signer, roster: Roster) -> None:
-        self._endpoint = Endpoint(signer, roster)
+    def __init__(
+        self, signer: Signer, roster: Roster, upload: Limit = UNLIMITED, download: Limit = UNLIMITED
+    ) -> None:
+        self._endpoint = Endpoint(signer, roster, upload, download)
         self._tasks = Tasks()
         self._handler: Handler | None = None
-        self._listener: Listener | None = None
+        self._listener = Listener(self._endpoint, self._admit, self._tasks)
         self._links: dict[str, Link] = {}
+        self._relays = Relays(self._endpoint)
+        self._router = Router(self._endpoint, self._links, self._relays)
         self._pools: dict[str, Pool] = {}
         self._desks: dict[str, Desk] = {}
+        self._tunnels = defaultdict[str, Tunnels](partial(Tunnels, self._router, self._tasks))
+        self._hellos = defaultdict[Peer, Bucket](lambda: Bucket(HELLOS_PER_S, HELLOS_BURST))
+        self._offer_is_due = False
         self._closed = False
 
     async def start(self, handler: Handler, listen: str | None) -> None:
         """Keep links from now on, and accept connections if `listen` gives a host:port."""
-        if listen is not None:
-            self._listener = Listener(self._endpoint, partial(self._admit, handler), self._tasks)
+        if listen:
             await self._listener.open(listen)
         self._handler = handler
         self._update_links()
@@ -42,8 +60,7 @@ class TlsNetwork:
         """Running handlers are cancelled, and our own calls raise `Unreachable`."""
         self._closed = True
         self._handler = None
-        if self._listener:
-            self._listener.close()
+        self._listener.close()
         for link in self._links.values():
             link.stop()
         for pool in self._pools.values():
@@ -73,42 +90,90 @@ class TlsNetwork:
         if self._closed:
             raise Unreachable(f"{name} cannot be asked: our own node is stopping.")
         if name not in self._pools:
-            self._pools[name] = Pool(name, self._endpoint)
+            self._pools[name] = Pool(name, self._router)
         return await self._pools[name].call(request, patience_s)
 
     def traffic(self) -> dict[str, tuple[int, int]]:
-        """Bytes sent to and received from each member so far, TLS overhead included."""
+        """Bytes sent to and received from each member so far, TLS and relaying included."""
         return {name: (one.sent, one.received) for name, one in self._endpoint.meters.items()}
+
+    def routes(self) -> dict[str, str]:
+        """For each other member: "direct", "dialed-in", "via NAME" or "none".
+
+        That is the way of its link or, where we keep no links, of our latest call.
+        """
+        return {name: self._router.route(name) for name in self._others()}
+
+    def relaying(self) -> dict[tuple[str, str], int]:
+        """How many connections we carry, by who asked for them and where they lead."""
+        return {
+            (asker, target): count
+            for asker, tunnels in self._tunnels.items()
+            for target, count in (+tunnels.open).items()
+        }
+
+    def _others(self) -> list[str]:
+        members, me = self._endpoint.roster.members, self._endpoint.signer.name
+        return [one.name for one in members if one.standing != "left" and one.name != me]
 
     def _update_links(self) -> None:
         if self._handler is None:
             return
-        wanted = self._link_partners()
+        endpoint, tasks = self._endpoint, self._tasks
+        me = endpoint.roster.find(endpoint.signer.name)
+        has_left = me is not None and me.standing == "left"
+        wanted = set() if endpoint.signer.identity == READER or has_left else set(self._others())
+        self._relays.hears_offers = bool(wanted)
         for name in self._links.keys() - wanted:
             self._links.pop(name).stop()
         for link in self._links.values():
-            link.on_roster()
+            link.reconsider()
         for name in wanted - self._links.keys():
-            self._links[name] = Link(name, self._endpoint, self._handler, self._tasks)
+            summons = Summons(name, endpoint, tasks, self._listener.welcome)
+            self._links[name] = Link(
+                name, endpoint, self._handler, tasks, self._relays, summons, self._on_link_change
+            )
 
-    def _link_partners(self) -> set[str]:
-        signer = self._endpoint.signer
-        left = {one.name for one in self._endpoint.roster.members if one.standing == "left"}
-        if signer.identity == READER or signer.name in left:
-            return set()
-        return {one.name for one in self._endpoint.roster.members} - left - {signer.name}
+    def _on_link_change(self) -> None:
+        if not self._offer_is_due and not self._closed:
+            self._offer_is_due = True
+            self._tasks.spawn(self._make_offers())
 
-    async def _admit(self, handler: Handler, stream: Stream, peer: Peer, purpose: str) -> None:
-        if purpose == CALLS:
+    async def _make_offers(self) -> None:
+        await asyncio.sleep(OFFER_DELAY_S)
+        self._offer_is_due = False
+        offer = Offer(tuple(sorted(filter(self._router.is_first_hand, self._links))))
+        for link in self._links.values():
+            link.offer(offer)
+            link.reconsider()
+
+    async def _admit(self, stream: Stream, peer: Peer, greeting: Hello) -> None:
+        purpose, link = greeting.purpose, self._links.get(peer.name)
+        if self._handler is None:
+            raise Refused("purpose")
+        if purpose == hello.SUMMONED and link and not stream.relay:
+            link.summons.accept(stream, peer)
+        elif not self._hellos[peer].allows():
+            raise Refused("too-often")
+        elif purpose == hello.CALLS:
             if peer.name not in self._desks:
-                self._desks[peer.name] = Desk(handler, self._tasks)
+                self._desks[peer.name] = Desk(self._handler, self._tasks)
             write_greeting(stream, Reply())
             self._desks[peer.name].accept(stream, peer)
-        elif purpose != LINK:
-            raise Refused("purpose")
-        elif link := self._links.get(peer.name):
+        elif purpose == hello.LINK:
+            if link is None:
+                raise Refused("no-link")
             await link.accept(stream, peer)
             if pool := self._pools.get(peer.name):
                 pool.drop_idle()  # it may have restarted or moved
+        elif stream.relay:
+            raise Refused("purpose")  # no tunnel inside a tunnel
+        elif purpose in (hello.RELAY_LINK, hello.RELAY_CALLS):
+            is_link = purpose == hello.RELAY_LINK
+            await self._tunnels[peer.name].accept(stream, greeting.target, is_link)
+        elif purpose == hello.TUNNEL:
+            write_greeting(stream, Reply())
+            stream.enter_tunnel(peer.name)
+            self._listener.welcome(stream)
         else:
-            raise Refused("no-link")
+            raise Refused("purpose")

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import os
+import resource
 import signal
 import sys
 import time
@@ -31,6 +32,7 @@ T = TypeVar("T")
 
 _THREADS = 4  # they mostly wait for fsync
 _LOG_BYTES = 8 << 20
+_DESCRIPTORS = 16_384
 _HONEST = Parts()
 
 log = logging.getLogger(__name__)
@@ -46,6 +48,7 @@ def run(home: Home, parts: Parts = _HONEST) -> None:
             f"{home.charter_file} is another group's. Copy it again from a member of this one."
         )
     keep_large_buffers()
+    _allow_many_connections()
     with home.occupy():
         _start_logging(home)
         try:
@@ -55,6 +58,12 @@ def run(home: Home, parts: Parts = _HONEST) -> None:
             log.critical("Stopping: %s", error, exc_info=not isinstance(error, BardError))
             raise
         log.info("Stopped.")
+
+
+def _allow_many_connections() -> None:
+    """A relay in a large group needs more descriptors than the usual 1,024."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, _DESCRIPTORS)), hard))
 
 
 def _start_logging(home: Home) -> None:
@@ -90,7 +99,7 @@ async def _serve(
         loop.add_signal_handler(number, stop.set)
 
     signer = identity.signer()
-    network = TlsNetwork(signer, charter.open())
+    network = TlsNetwork(signer, charter.open(), settings.upload_limit, settings.download_limit)
     host = Host(network, database, DiskFiles(home.path), _offload, _wall_ms, SystemRandom())
     node = Node(
         host,
@@ -101,20 +110,23 @@ async def _serve(
         settings.repair_after_ms,
         parts,
     )
-    addresses = {"peer_address": str(settings.listen), "api_url": f"http://{settings.api}"}
+    listen = str(settings.listen or "")
+    addresses = {"peer_address": listen, "api_url": f"http://{settings.api}"}
 
     def status() -> dict[str, Any]:
-        return report.status(node) | addresses
+        return report.status(node) | addresses | {"routes": network.routes()}
 
     api = Api(signer, node.owner, status, lambda height: report.log(node, height))
     async with AsyncExitStack() as stack:
         stack.push_async_callback(network.close)
-        await network.start(node, str(settings.listen))
+        await network.start(node, listen)
         running = asyncio.create_task(node.run())
         running.add_done_callback(lambda _: stop.set())
         stack.push_async_callback(_finish, running)
         await stack.enter_async_context(api.serving(settings.api))
-        log.info("%s is up: peers on %s, API on %s.", signer.name, settings.listen, settings.api)
+        log.info(
+            "%s is up: peers on %s, API on %s.", signer.name, listen or "no port", settings.api
+        )
         await stop.wait()
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from bard.client.address import Address
 from bard.errors import BardError, UnknownVersion
+from bard.net.limit import UNLIMITED, Limit
 from bard.text import read_text
 from bard.units import parse_duration_ms, parse_size
 from bard.wire.roster import MAX_MEMBERS, MIN_MEMBERS, Rules, largest_f
@@ -18,12 +19,14 @@ _LIMIT = 2**50  # of every number in a roster
 
 
 class Settings(NamedTuple):
-    listen: Address = Address("0.0.0.0", 7401)
+    listen: Address | None = Address("0.0.0.0", 7401)  # None: the node only dials
     api: Address = Address("127.0.0.1", 7501)
     parity: int | None = None  # None: f, but at least 1
     repair_after_ms: int = 86_400_000
     fault: str | None = None
     max_backup_age_ms: int | None = None
+    upload_limit: Limit = UNLIMITED
+    download_limit: Limit = UNLIMITED
 
 
 def _whole_number(text: str) -> int:
@@ -43,7 +46,9 @@ _MEMBER = {
     "repair_after": _Setting("repair_after_ms", parse_duration_ms),
 }
 _FILE = _MEMBER | {
-    "listen": _Setting("listen", Address.parse),
+    "listen": _Setting("listen", lambda text: Address.parse(text) if text else None),
+    "upload_limit": _Setting("upload_limit", Limit.parse),
+    "download_limit": _Setting("download_limit", Limit.parse),
     "api": _Setting("api", Address.parse),
     "max_backup_age": _Setting("max_backup_age_ms", parse_duration_ms),
     "fault": _Setting("fault", lambda text: text or None),
@@ -168,7 +173,7 @@ class Choices:
         )
         return [key for key, value in self._values.items() if actual[key] != value]
 
-    def settings_text(self, listen: Address, api: Address) -> str:
+    def settings_text(self, listen: Address | None, api: Address) -> str:
         """A member's first `bard.toml`."""
         parity, repair_after = self._values.get("parity"), self._texts.get("repair_after", "1d")
         return f"""\
@@ -176,8 +181,13 @@ class Choices:
 version = {VERSION}
 
 # Where the other members connect, and where the `bard` command does.
-listen = "{listen}"
+# With listen = "", the node opens no port for members and takes part over the links that it dials.
+listen = "{listen or ""}"
 api = "{api}"
+
+# Caps on all traffic with the other members. Hours are local time.
+# upload_limit = "08:00-23:00 4Mbit/s, 20Mbit/s"
+# download_limit = "5MiB/s"
 
 # How many members each object can lose. Default: the group's f, but at least 1.
 {"# parity = 1" if parity is None else f"parity = {parity}"}

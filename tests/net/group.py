@@ -77,13 +77,23 @@ class Group:
         self.roster = self.roster.with_member(replace(self.roster[name], **fields))
         return self.roster
 
-    def caller(self, name, identity=0, group=GROUP):
-        network = TlsNetwork(signer(name, identity, group), self.roster)
+    def add(self, name):
+        self.roster = self.roster.with_member(Member.from_seed(name, seed(name), self.address(), 0))
+
+    def black_hole(self, host="127.0.0.1", port=0):
+        """An address where a connection attempt is never answered, as behind a firewall."""
+        server = socket.create_server((host, port), backlog=0)
+        filler = socket.create_connection(server.getsockname())
+        self._closers += [server.close, filler.close]
+        return f"{host}:{server.getsockname()[1]}"
+
+    def caller(self, name, identity=0, group=GROUP, **limits):
+        network = TlsNetwork(signer(name, identity, group), self.roster, **limits)
         self._networks.append(network)
         return network
 
-    async def node(self, name, identity=0, listen=True):
-        network, handler = self.caller(name, identity), Recorder()
+    async def node(self, name, identity=0, listen=True, **limits):
+        network, handler = self.caller(name, identity, **limits), Recorder()
         await network.start(handler, self.roster[name].address if listen else None)
         return network, handler
 

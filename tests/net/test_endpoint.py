@@ -87,7 +87,7 @@ async def test_an_unknown_version_is_refused_by_name(group, caplog):
 async def test_an_unknown_purpose_is_refused_by_name(group):
     await group.node("b")
     with pytest.raises(Refused, match="kind of connection"):
-        await group.raw(signer("a"), "b", "relay")
+        await group.raw(signer("a"), "b", "gossip")
 
 
 @pytest.mark.parametrize("hello", [b"", b"\x01", b"\x01\xc1", b"\x01" + b"\x91" * 1000])

@@ -8,8 +8,11 @@ from msgspec.structs import replace
 
 from bard.net import link, stream
 from bard.net.endpoint import Endpoint
+from bard.net.frames import write_signal
 from bard.net.hello import LINK, Refused
+from bard.net.signals import Pulse
 from bard.net.transport import MAX_PACKET_BYTES, Peer
+from bard.wire.codec import encode
 from bard.wire.roster import READER
 from tests.net.group import signer, until
 
@@ -157,3 +160,19 @@ async def test_a_failing_handler_is_logged_and_the_link_comes_back(group, caplog
     a.send("b", b"fail")
     await until(lambda: len(at_b.ups) == 2)
     assert "handler bug" in caplog.text
+
+
+async def test_a_frozen_peer_loses_its_link_and_an_idle_one_keeps_it(group, monkeypatch):
+    monkeypatch.setattr(link, "PULSE_S", 0.1)
+    a, at_a, _, _ = await linked_pair(group)
+    frozen = await group.raw(signer("c"), "a", LINK)
+    await until(lambda: frozen.closed)
+    assert a.is_linked("b") and at_a.ups == [Peer("b", 0), Peer("c", 0)]
+
+
+async def test_a_flood_of_signals_closes_the_link(group):
+    await group.node("a")
+    flooder = await group.raw(signer("b"), "a", LINK)
+    for _ in range(5 * link.SIGNALS_BURST):
+        write_signal(flooder, encode(Pulse()))
+    await until(lambda: flooder.closed)

@@ -16,6 +16,16 @@ def test_a_new_settings_file_reads_back_however_an_editor_saved_it(tmp_path, enc
     assert read_settings(path) == Settings(LISTEN, API, parity=2, repair_after_ms=90_000)
 
 
+def test_a_node_may_have_no_port_and_the_suggested_limits_work(tmp_path):
+    path = tmp_path / "bard.toml"
+    text = Choices().settings_text(None, API)
+    path.write_text(text.replace("# upload_", "upload_").replace("# download_", "download_"))
+    settings = read_settings(path)
+    assert settings.listen is None
+    assert [settings.upload_limit.rate_at(60 * hour) for hour in (3, 12)] == [2_500_000, 500_000]
+    assert settings.download_limit.rate_at(0) == 5 << 20
+
+
 @pytest.mark.parametrize(
     ("line", "words"),
     [
@@ -26,6 +36,7 @@ def test_a_new_settings_file_reads_back_however_an_editor_saved_it(tmp_path, enc
         ("parity = true", ["parity", "whole number"]),
         ("api = 7501", ["api", "host:port"]),
         ('api = "127.0.0.1:0"', ["api", "port 0"]),
+        ("upload_limit = 500", ["upload_limit", "2MiB/s or 10Mbit/s"]),
         ('lease = "1d"', ["'lease'", "roster"]),
         ("[node]\nparity = 1", ["Remove the line [node]"]),
         ("version = 2", ["version 2", "Upgrade"]),

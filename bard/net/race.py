@@ -1,0 +1,46 @@
+"""Several ways to one place, tried in order without waiting for one that hangs."""
+
+import asyncio
+from collections.abc import Callable, Coroutine, Sequence
+
+from bard.errors import BardError
+from bard.net.stream import Stream
+
+_LEAST_HEAD_START_S = 0.1
+
+Way = Callable[[], Coroutine[object, object, Stream]]
+
+
+async def race(ways: Sequence[Way], head_start_s: float) -> Stream:
+    """The first stream to open, or the first way's error. Each head start is half the last."""
+    waiting = list(ways)
+    started: list[asyncio.Task[Stream]] = []
+    running: set[asyncio.Task[Stream]] = set()
+    winner = None
+    try:
+        while waiting or running:
+            if waiting:
+                started.append(asyncio.create_task(waiting.pop(0)()))
+                running.add(started[-1])
+            done, running = await asyncio.wait(
+                running,
+                timeout=head_start_s if waiting else None,
+                return_when=asyncio.FIRST_COMPLETED,
+            )
+            if not done:
+                head_start_s = max(head_start_s / 2, _LEAST_HEAD_START_S)
+            for task in done:
+                if not isinstance(task.exception(), OSError | BardError):
+                    winner = task
+                    return task.result()
+        return started[0].result()
+    finally:
+        for task in started:
+            if task is not winner:
+                task.cancel()
+                task.add_done_callback(_discard)
+
+
+def _discard(task: asyncio.Task[Stream]) -> None:
+    if not task.cancelled() and task.exception() is None:
+        task.result().close()

@@ -1,0 +1,77 @@
+"""Opens a connection to a member by whichever way works: dialed, summoned or relayed."""
+
+from collections.abc import Awaitable, Callable, Mapping
+from functools import partial
+
+from bard.net.endpoint import FAILURES, Endpoint, explain, greeting
+from bard.net.hello import CALLS, RELAY_CALLS, TUNNEL
+from bard.net.link import DIALED_IN, DIRECT, Link
+from bard.net.race import Way, race
+from bard.net.relays import HEAD_START_S, Relays
+from bard.net.stream import Stream
+from bard.net.transport import Unreachable
+
+LINKED_HEAD_START_S = 3.0  # the way that the link took almost always works again
+
+
+class Router:
+    def __init__(self, endpoint: Endpoint, links: Mapping[str, Link], relays: Relays) -> None:
+        self._endpoint = endpoint
+        self._links = links
+        self._relays = relays
+        self._called: dict[str, str] = {}  # the relay of the latest call connection, or ""
+
+    def route(self, name: str) -> str:
+        if link := self._links.get(name):
+            return link.route or "none"
+        if name not in self._called:
+            return "none"
+        return f"via {self._called[name]}" if self._called[name] else DIRECT
+
+    def is_first_hand(self, name: str) -> bool:
+        return name in self._links and self._links[name].route in (DIRECT, DIALED_IN)
+
+    async def open_calls(self, name: str) -> Stream:
+        ways = self._first_hand(name, CALLS)
+        relayed: list[Way] = [
+            self._way(partial(self._endpoint.reach_through, relay, name, RELAY_CALLS), CALLS)
+            for relay in self._relays.to(name)
+        ]
+        ahead = 1 if self.route(name).startswith("via ") else 0
+        try:
+            stream = await race(
+                [*relayed[:ahead], *ways, *relayed[ahead:]],
+                LINKED_HEAD_START_S if self.is_first_hand(name) else HEAD_START_S,
+            )
+        except FAILURES as error:
+            self._called.pop(name, None)
+            if not relayed:
+                raise
+            raise Unreachable(f"{explain(error)}, and no relay gets through to it") from error
+        self._called[name] = stream.relay
+        if stream.relay:
+            self._relays.prefer(name, stream.relay)
+        return stream
+
+    async def open_tunnel(self, name: str) -> Stream:
+        """A relay's second leg. It never goes through another relay."""
+        return await race(self._first_hand(name, TUNNEL), LINKED_HEAD_START_S)
+
+    def try_another_relay(self, name: str, relay: str) -> bool:
+        """A call through `relay` has failed. False if there is no other."""
+        self._relays.shun(name, relay)
+        return any(one != relay for one in self._relays.to(name))
+
+    def _first_hand(self, name: str, purpose: str) -> list[Way]:
+        ways = [self._way(partial(self._endpoint.reach, name), purpose)]
+        if self.route(name) == DIALED_IN:
+            ways.insert(0, self._way(self._links[name].summon, purpose))
+        return ways
+
+    def _way(self, reach: Callable[[], Awaitable[Stream]], purpose: str) -> Way:
+        async def open_stream() -> Stream:
+            async with greeting(reach()) as stream:
+                await self._endpoint.say_hello(stream, purpose)
+            return stream
+
+        return open_stream

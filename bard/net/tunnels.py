@@ -1,0 +1,64 @@
+"""Relaying for others: two connections joined, with the members' own TLS session inside."""
+
+import asyncio
+from collections import Counter, defaultdict
+from contextlib import suppress
+
+from bard.net.endpoint import FAILURES
+from bard.net.hello import Refused, Reply, write_greeting
+from bard.net.rates import Bucket
+from bard.net.router import Router
+from bard.net.stream import Stream
+from bard.net.tasks import Tasks
+
+MAX_PER_PAIR = 16
+MAX_PER_ASKER = 160  # a link and a full pool to every other member
+OPENINGS_PER_S, OPENINGS_BURST = 5, 64  # for one pair: no asker can use up our credit at a target
+# What one asker's links may move ahead of bulk. More would be a way round our bandwidth limits.
+URGENT_BYTES_PER_S, URGENT_BURST_BYTES = 32 << 10, 512 << 10
+_READ_AHEAD_BYTES = 64 << 10
+
+
+class Tunnels:
+    """The tunnels that one member has asked us for."""
+
+    def __init__(self, router: Router, tasks: Tasks) -> None:
+        self._router = router
+        self._tasks = tasks
+        self.open: Counter[str] = Counter()  # by target
+        self._openings = defaultdict[str, Bucket](lambda: Bucket(OPENINGS_PER_S, OPENINGS_BURST))
+        self._urgent = Bucket(URGENT_BYTES_PER_S, URGENT_BURST_BYTES)
+
+    async def accept(self, near: Stream, target: str, is_link: bool) -> None:
+        if not self._router.is_first_hand(target):
+            raise Refused("no-route")
+        is_full = self.open[target] >= MAX_PER_PAIR or self.open.total() >= MAX_PER_ASKER
+        if is_full or not self._openings[target].allows():
+            raise Refused("relay-full")
+        self.open[target] += 1
+        try:
+            far = await self._router.open_tunnel(target)
+        except FAILURES:
+            raise Refused("no-route") from None
+        finally:
+            self.open[target] -= 1
+        write_greeting(near, Reply())
+        self.open[target] += 1
+        self._tasks.spawn(self._join(near, far, target, is_link))
+
+    async def _join(self, near: Stream, far: Stream, target: str, is_link: bool) -> None:
+        try:
+            await asyncio.gather(self._pump(near, far, is_link), self._pump(far, near, is_link))
+        finally:
+            self.open[target] -= 1
+            near.close()
+            far.close()
+
+    async def _pump(self, source: Stream, sink: Stream, is_link: bool) -> None:
+        source.read_ahead_bytes = _READ_AHEAD_BYTES
+        with suppress(OSError):
+            while await source.has_raw():
+                data = source.read_raw(await sink.room())
+                source.is_bulk = sink.is_bulk = not (is_link and self._urgent.allows(len(data)))
+                sink.write_raw(data)
+            sink.hang_up()
