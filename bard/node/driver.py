@@ -1,12 +1,14 @@
 """Runs the deterministic core on an event loop: feeds it, and carries out its effects."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from bard.rsm.effects import NEVER
 from bard.rsm.engine import Engine
+from bard.rsm.notary import Notarized
 from bard.storage.group import monotonic_ms
 from bard.storage.host import Database, Host
+from bard.wire.codec import encode
 
 _COMMIT_AFTER_S = 1.0  # for writes that nothing waits for
 
@@ -14,6 +16,15 @@ _COMMIT_AFTER_S = 1.0  # for writes that nothing waits for
 def read_journal(database: Database) -> dict[str, bytes]:
     database.execute("CREATE TABLE IF NOT EXISTS journal (key TEXT PRIMARY KEY, value BLOB)")
     return dict(database.execute("SELECT key, value FROM journal").fetchall())
+
+
+def seed_journal(database: Database, handovers: Sequence[Notarized]) -> None:
+    """Let a new home start out knowing who the members are now, and where."""
+    read_journal(database)
+    for epoch, handover in enumerate(handovers, start=1):
+        row = (f"handover/{epoch:016}", encode(handover))
+        database.execute("REPLACE INTO journal VALUES (?, ?)", row)
+    database.commit()
 
 
 class Driver:

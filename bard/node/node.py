@@ -105,6 +105,10 @@ class Node:
                 self._tasks.create_task(work())
             self._mind_members()
 
+    def owed_shard_bytes(self) -> int:
+        """What this member holds for those who could move it elsewhere."""
+        return sum(self.storer.shelf.used[name] for name in self.group.roster.seated())
+
     def _mind_members(self) -> None:
         for name in (one.name for one in self._roster.members):
             if name != self.group.me and name not in self.minders:

@@ -1,0 +1,1 @@
+"""The production code of all three levels, in virtual time, under faults drawn from a seed."""

@@ -1,0 +1,147 @@
+"""A network of delays, losses and one-way cuts. Two endpoints may share a name: twins."""
+
+import asyncio
+from collections.abc import Callable
+from random import Random
+
+from bard.net.transport import Handler, Parcel, Peer, Unreachable
+from bard.wire.roster import READER, Roster
+
+
+class Wires:
+    def __init__(self, random: Random, delay_s: float) -> None:
+        self.random = random
+        self.delay_s = delay_s  # the most; each packet draws its own
+        self.loss = 0.0
+        self.is_cut: Callable[[str, str], bool] = lambda source, target: False  # by label
+        self.drops_links = False  # calls still pass, so that only the log stalls
+        self.endpoints: list[Endpoint] = []
+        self.loop = asyncio.get_running_loop()
+
+    def delay(self) -> float:
+        return self.delay_s * (0.2 + 0.8 * self.random.random())
+
+    def relink(self) -> None:
+        """Call when an endpoint, a roster or a cut has changed."""
+        for endpoint in self.endpoints:
+            endpoint.relink()
+
+
+class Endpoint:
+    """One life of one node's `Network`."""
+
+    def __init__(self, wires: Wires, label: str, peer: Peer) -> None:
+        self.wires = wires
+        self.label = label
+        self.peer = peer
+        self.handler: Handler | None = None
+        self.roster: Roster | None = None
+        self.is_alive = True
+        self.before_send: Callable[[], None] = lambda: None
+        self.sent_bytes = 0
+        self.received_bytes = 0
+        self._links: dict[str, Endpoint] = {}
+        self._arrival_s: dict[str, float] = {}
+        self._serving: dict[asyncio.Future[Parcel], None] = {}
+
+    def start(self, handler: Handler) -> None:
+        self.handler = handler
+        self.wires.endpoints.append(self)
+        self.wires.relink()
+
+    def stop(self) -> None:
+        self.is_alive = False
+        if self in self.wires.endpoints:
+            self.wires.endpoints.remove(self)
+        for task in self._serving:
+            task.cancel()
+        self.wires.loop.call_soon(self.wires.relink)
+
+    def _knows(self, other: "Endpoint") -> bool:
+        return self.roster is not None and self.roster.find(other.peer.name) is not None
+
+    def _wants_link(self, other: "Endpoint") -> bool:
+        names = (self.peer.name, other.peer.name)
+        members = [self.roster.find(name) for name in names] if self.roster else []
+        has_left = any(member is not None and member.standing == "left" for member in members)
+        return self._knows(other) and not has_left and other.peer.identity != READER
+
+    def relink(self) -> None:
+        """A link that is cut one way stays up, as a half-open connection would."""
+        is_cut, links = self.wires.is_cut, {}
+        for other in sorted(self.wires.endpoints, key=lambda one: one.peer.identity):
+            is_apart = is_cut(self.label, other.label) and is_cut(other.label, self.label)
+            is_wanted = self._wants_link(other) and other._wants_link(self)
+            if other.peer.name != self.peer.name and is_wanted and not is_apart:
+                links[other.peer.name] = other
+        fresh = [other for name, other in links.items() if self._links.get(name) is not other]
+        self._links = links
+        for other in fresh:
+            assert self.handler is not None
+            self.handler.on_link_up(other.peer)
+
+    def set_roster(self, roster: Roster) -> None:
+        self.roster = roster
+        self.wires.loop.call_soon(self.wires.relink)
+
+    def is_linked(self, name: str) -> bool:
+        return name in self._links
+
+    def send(self, name: str, packet: bytes) -> None:
+        wires, other = self.wires, self._links.get(name)
+        if other is None or not self.is_alive:
+            return
+        self.before_send()
+        self.sent_bytes += len(packet)
+        is_lost = wires.loss and wires.random.random() < wires.loss
+        if not (is_lost or wires.drops_links or wires.is_cut(self.label, other.label)):
+            in_order_s = self._arrival_s.get(name, 0) + 1e-5
+            self._arrival_s[name] = max(in_order_s, wires.loop.time() + wires.delay())
+            wires.loop.call_at(self._arrival_s[name], other._receive, self.peer, packet)
+
+    def _receive(self, peer: Peer, packet: bytes) -> None:
+        if self.is_alive and self.handler is not None:
+            self.received_bytes += len(packet)
+            self.handler.on_packet(peer, packet)
+
+    async def call(self, name: str, request: Parcel, patience_s: float) -> Parcel:
+        wires = self.wires
+        await asyncio.sleep(wires.delay())
+        named = [one for one in wires.endpoints if one.peer.name == name and one._knows(self)]
+        if not named or not self.is_alive:
+            raise Unreachable(f"{name} refuses the connection.")
+        other = self._links[name] if self._links.get(name) in named else named[-1]
+        try:
+            async with asyncio.timeout(patience_s):
+                await self._cross(self, other, request)
+                answer = await other._serve(self.peer, request)
+                await asyncio.sleep(wires.delay())
+                await self._cross(other, self, answer)
+        except TimeoutError:
+            raise Unreachable(f"{name} does not answer.") from None
+        return answer
+
+    async def _cross(self, source: "Endpoint", target: "Endpoint", parcel: Parcel) -> None:
+        while self.wires.is_cut(source.label, target.label):
+            await asyncio.sleep(1)
+        is_reset = self.wires.random.random() < self.wires.loss / 4
+        if is_reset or not (source.is_alive and target.is_alive):
+            raise Unreachable("The connection broke.")
+        source.sent_bytes += len(parcel.head) + len(parcel.payload)
+        target.received_bytes += len(parcel.head) + len(parcel.payload)
+
+    async def _serve(self, peer: Peer, request: Parcel) -> Parcel:
+        """The handler runs to its end even if the caller gives up."""
+        assert self.handler is not None
+        task = asyncio.ensure_future(self.handler.on_call(peer, request))
+        self._serving[task] = None
+        task.add_done_callback(self._on_served)
+        await asyncio.wait([task])
+        if task.cancelled() or task.exception():
+            raise Unreachable("The connection broke.")
+        return task.result()
+
+    def _on_served(self, task: asyncio.Future[Parcel]) -> None:
+        del self._serving[task]
+        if not task.cancelled() and (error := task.exception()) and self.is_alive:
+            self.wires.loop.call_exception_handler({"message": self.label, "exception": error})
