@@ -1,0 +1,116 @@
+"""The benchmark behind `scripts/bench-link`."""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import ExitStack
+from pathlib import Path
+
+import click
+
+from tests.e2e.homes import PEER_PORT, Homes
+from tests.e2e.internet import Internet, NoNamespaces
+
+MIB = 1 << 20
+LEAST_SHARE = 0.85
+# A refused connection takes one round trip, through the same queue as a vote.
+PROBE = """
+import select, socket, sys, time
+while True:
+    began = time.monotonic()
+    socket.socket().connect_ex((sys.argv[1], int(sys.argv[2])))
+    print(1000 * (time.monotonic() - began), flush=True)
+    if select.select([sys.stdin], [], [], 0.2)[0]:
+        break
+"""
+
+
+def start_probe(internet: Internet) -> subprocess.Popen[str]:
+    target = (internet.addresses["node2"], str(PEER_PORT + 1))
+    command = [*internet.inside("node1"), sys.executable, "-c", PROBE, *target]
+    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+
+
+def measure(homes: Homes, source: Path, uplink_mbit: float) -> dict[str, float]:
+    with start_probe(homes.internet) as probe:
+        time.sleep(1)
+        idle_ms = [float(line) for line in probe.communicate()[0].split()]
+    first = homes.json("status")["height"] + 1
+    with start_probe(homes.internet) as probe:
+        began = time.monotonic()
+        homes.bard("backup", source, timeout_s=None)
+        seconds = time.monotonic() - began
+        busy_ms = [float(line) for line in probe.communicate()[0].split()]
+    # A turn that began during the backup may time out after it.
+    last = homes.json("status")["height"] + 1
+    homes.wait_for_status(lambda report: report["height"] >= last, "node1")
+    entries = homes.json("log", "--from", first)
+    stored = sum(map(homes.shard_bytes, homes.names))
+    return {
+        "seconds": round(seconds, 1),
+        "shard_mib": round(stored / MIB, 1),
+        "share": round(8 * stored / seconds / (uplink_mbit * 1e6), 3),
+        "entries": len(entries),
+        "timed_out": sum(entry["timed_out"] for entry in entries),
+        "idle_round_trip_ms": round(statistics.median(idle_ms)),
+        "median_round_trip_ms": round(statistics.median(busy_ms)),
+        "worst_round_trip_ms": round(max(busy_ms)),
+    }
+
+
+@click.command()
+@click.option("--size", default=64, show_default=True, help="MiB of random data.")
+@click.option("--uplink", default=10.0, show_default=True, help="Mbit/s.")
+@click.option("--round-trip", default=26.0, show_default=True, help="Milliseconds.")
+@click.option("--queue", default=2000.0, show_default=True, help="The modem's buffer, in ms.")
+@click.option("--congestion", default="cubic", show_default=True, help="TCP's algorithm.")
+@click.option("--limit", default="unlimited", show_default=True, help="The owner's upload_limit.")
+@click.option("--json", "as_json", is_flag=True, help="Print the figures as JSON.")
+def main(
+    size: int,
+    uplink: float,
+    round_trip: float,
+    queue: float,
+    congestion: str,
+    limit: str,
+    as_json: bool,
+) -> None:
+    """Five nodes in network namespaces, with the owner behind a slow line.
+
+    The share is the bytes of the stored shards over what the uplink could carry while `bard backup`
+    ran. Headers, votes and start-up count against it. Exits 1 if it is under 85%, or if a turn
+    timed out.
+    """
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="bard-link-")))
+        try:
+            internet = stack.enter_context(Internet())
+        except NoNamespaces as reason:
+            raise click.ClickException(str(reason)) from None
+        internet.add_host("node1", slow_line=(uplink, 10 * uplink, round_trip, queue))
+        internet.use_congestion_control("node1", congestion)
+        for number in range(2, 6):
+            internet.add_host(f"node{number}")
+        (folder / "data").write_bytes(os.urandom(size * MIB))
+        homes = stack.enter_context(Homes(internet, folder / "group", ["heartbeat=2s"]))
+        homes.configure("node1", upload_limit=limit)
+        homes.start(*homes.names)
+        homes.wait_until_whole()
+        figures = measure(homes, folder / "data", uplink)
+    click.echo(
+        json.dumps(figures)
+        if as_json
+        else "{shard_mib} MiB of shards in {seconds} s: {share:.1%} of the uplink.\n"
+        "{timed_out} of {entries} log entries timed out.\n"
+        "Round trips: {idle_round_trip_ms} ms idle; during the backup a median of "
+        "{median_round_trip_ms} ms, and {worst_round_trip_ms} ms at worst.".format(**figures)
+    )
+    sys.exit(figures["share"] < LEAST_SHARE or figures["timed_out"] > 0)
+
+
+if __name__ == "__main__":
+    main()
