@@ -6,9 +6,10 @@ import pytest
 
 from bard.errors import BardError
 from bard.net import listener
+from bard.net.endpoint import say_hello
 from bard.net.hello import CALLS, LINK
 from bard.net.transport import MAX_HEAD_BYTES, MAX_PACKET_BYTES, MAX_PAYLOAD_BYTES, Parcel
-from tests.net.group import LONG_S, signer, until
+from tests.net.group import LONG_S, Recorder, signer, until
 
 PING = Parcel(b"ping")
 
@@ -79,3 +80,32 @@ async def test_a_frame_over_its_limit_is_refused_by_its_lengths(
     stream = await group.raw(signer("a"), "b", purpose)
     stream.write(struct.pack("!II", head, payload))
     await until(lambda: stream.closed)
+
+
+async def test_the_ipv6_wildcard_accepts_both_families_and_relays_between_them(group):
+    try:
+        port = group.address("::").rpartition(":")[2]
+        group.change("c", address=f"[::1]:{port}")
+        socket.create_server(("::1", 0), family=socket.AF_INET6).close()
+    except OSError:
+        pytest.skip("no IPv6 loopback")
+    c = group.caller("c")
+    await c.start(Recorder(), f"[::]:{port}")
+    kit = group.caller("a")
+    group.change("c", address=f"127.0.0.1:{port}")
+    await group.node("b", listen=False)
+    await until(lambda: c.is_linked("b"))
+    assert await kit.call("b", PING, LONG_S) == PING
+    assert kit.routes()["b"] == "via c"
+
+
+async def test_a_member_in_its_handshake_outlasts_silent_connections_from_its_host(
+    group, monkeypatch
+):
+    monkeypatch.setattr(listener, "MAX_STRANGERS", 4)
+    await group.node("b")
+    member = await group.raw(signer("a"), "b")
+    crowd = [(await group.tcp("b"))[0] for _ in range(20)]
+    await until(lambda: sum(reader.at_eof() for reader in crowd) == 17)
+    await say_hello(member, signer("a"), CALLS)
+    assert not member.closed
