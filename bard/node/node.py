@@ -125,7 +125,7 @@ class Node:
         self.repairer.pulse.fire()
 
     def _after_poll(self) -> None:
-        if self.group.roster != self._roster:
+        if (roster := self.group.roster) is not self._roster and roster != self._roster:
             self._on_roster()
         seen = (self.replica.log.height, self.replica.is_in_step())
         if seen != self._seen:

@@ -103,6 +103,9 @@ class Channel:
     def flush(self, now_ms: int) -> list[bytes]:
         """The packets to transmit now."""
         probe = self.deadline_ms <= now_ms
+        is_all_out = self._next == self._oldest + len(self._outbox)
+        if is_all_out and not (probe or self._must_ack) and self.deadline_ms != NEVER:
+            return []
         packets = []
         while self._next < self._oldest + len(self._outbox):
             batch, size = [], 0

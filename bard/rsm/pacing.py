@@ -35,6 +35,8 @@ class Pacing:
     def pending(self) -> list[Signed]:
         """The announcements that the log should heed and does not hold yet."""
         state = self._log.state
+        if not self._heard:
+            return []
         self._heard = {key: one for key, one in self._heard.items() if self._is_timely(*key)}
         return [
             signed

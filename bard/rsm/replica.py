@@ -87,7 +87,9 @@ class Replica:
 
     def is_in_step(self) -> bool:
         """We have heard from a quorum since starting, and the group is not ahead of us."""
-        return self._proposes_from is not None and self.catch_up.group_height() <= self.log.height
+        height, catch_up = self.log.height, self.catch_up
+        is_level = max(catch_up.heights.values(), default=0) <= height  # the cheap, usual case
+        return self._proposes_from is not None and (is_level or catch_up.group_height() <= height)
 
     def is_stalled(self, now_ms: int) -> bool:
         return now_ms > self._due_ms + 3 * self.rules.turn_timeout_ms

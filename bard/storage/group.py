@@ -56,10 +56,15 @@ class Group:
         self.ledger = ledger
         self.signer = replica.signer
         self.me = replica.me
-        self.wake = wake  # call when the agent has new commands
+        self._wake = wake
         self.advanced = Pulse()  # the log has
         self._accusations: dict[str, list[Proof]] = {}
         self._liars: set[str] = set()
+
+    def wake(self) -> None:
+        """Call when the agent has new commands."""
+        self.agent.touch()
+        self._wake()
 
     @property
     def roster(self) -> Roster:

@@ -108,7 +108,8 @@ class Peers(Caller):
         self.group.agent.answered(request.id, heard.reply.answer)
         if isinstance(question, s.Store):
             self.slow.discard(name)
-        self.group.wake()
+        if not self.group.agent.is_lingering():
+            self.group.wake()
         return heard
 
     def vow(self, name: str, request: Signed) -> None:
@@ -203,6 +204,7 @@ class Peers(Caller):
                     await group.advanced.wait(self.patience_s)
             finally:
                 group.agent.escalations.pop(name, None)
+                group.wake()
             closed = self._closed.pop(name, None)
         if closed is None:
             raise Unanswered(name, "away")

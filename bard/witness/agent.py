@@ -52,6 +52,8 @@ class Agent:
         self.bindings: list[bytes] = []  # hashes to bind; the caller removes its own
         self._linger_ms = linger_ms
         self._due_ms = NEVER
+        self._is_urgent = False
+        self._looked_at = -1
         self._unvowed: dict[str, dict[bytes, None]] = {}
         self._answers: dict[bytes, Signed | None] = {}  # None while the request is out
 
@@ -98,12 +100,23 @@ class Agent:
     # `Source`
 
     def has_commands(self, now_ms: int) -> bool:
-        self.absorb()
-        if next(self._routine(), None) is None:
-            self._due_ms = NEVER
-        else:
-            self._due_ms = min(self._due_ms, now_ms + self._linger_ms)
-        return now_ms >= self._due_ms or next(self._urgent(), None) is not None
+        if self._looked_at != self.witness.version:
+            self._looked_at = self.witness.version
+            self.absorb()
+            self._is_urgent = next(self._urgent(), None) is not None
+            if next(self._routine(), None) is None:
+                self._due_ms = NEVER
+            else:
+                self._due_ms = min(self._due_ms, now_ms + self._linger_ms)
+        return self._is_urgent or now_ms >= self._due_ms
+
+    def is_lingering(self) -> bool:
+        """Vows or summaries are waiting already, and will take later ones along."""
+        return self._due_ms != NEVER
+
+    def touch(self) -> None:
+        """There may be new commands, though the log has not moved."""
+        self._looked_at = -1
 
     def deadline_ms(self, now_ms: int) -> int:
         return self._due_ms if self._due_ms > now_ms else NEVER

@@ -61,6 +61,7 @@ class Witness:
         self.application = application
         self.state = State()
         self.events: deque[Vowed | Closed] = deque(maxlen=_EVENTS)  # for this node; not replicated
+        self.version = 0  # counts the changes of `state`
         self.previous_time_ms = 0  # service time as the sender of this step knew it
         self._was_answering = False
 
@@ -73,11 +74,13 @@ class Witness:
     def restore(self, snapshot: bytes) -> None:
         self.state, theirs = decode_any(snapshot, tuple[State, bytes])
         self.application.restore(theirs)
+        self.version += 1
 
     def slots(self, requester: str) -> dict[str, list[bytes]]:
         return self.state.slots.get(requester, {})
 
     def apply(self, step: Step) -> None:
+        self.version += 1
         self.previous_time_ms = self.service_time_ms()
         self.state.clock.advance(step)
         self._was_answering = False

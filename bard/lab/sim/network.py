@@ -17,9 +17,25 @@ class Wires:
         self.drops_links = False  # calls still pass, so that only the log stalls
         self.endpoints: list[Endpoint] = []
         self.loop = asyncio.get_running_loop()
+        self._tick_s = delay_s * random.choice([0.3, 0.7, 1, 1])
+        self._in_flight: dict[int, list[tuple[Endpoint, Peer, bytes]]] = {}
 
     def delay(self) -> float:
         return self.delay_s * (0.2 + 0.8 * self.random.random())
+
+    def next_tick(self) -> int:
+        return int((self.loop.time() + self.delay()) / self._tick_s) + 1
+
+    def deliver_at(self, tick: int, target: "Endpoint", source: Peer, packet: bytes) -> None:
+        """Packets arrive in bursts, as they do for a node that was busy, and share a poll."""
+        if tick not in self._in_flight:
+            self._in_flight[tick] = []
+            self.loop.call_at(tick * self._tick_s, self._deliver, tick)
+        self._in_flight[tick].append((target, source, packet))
+
+    def _deliver(self, tick: int) -> None:
+        for target, source, packet in self._in_flight.pop(tick):
+            target.receive(source, packet)
 
     def relink(self) -> None:
         """Call when an endpoint, a roster or a cut has changed."""
@@ -41,7 +57,7 @@ class Endpoint:
         self.sent_bytes = 0
         self.received_bytes = 0
         self._links: dict[str, Endpoint] = {}
-        self._arrival_s: dict[str, float] = {}
+        self._arrival: dict[str, int] = {}  # of the last packet to each, so that order is kept
         self._serving: dict[asyncio.Future[Parcel], None] = {}
 
     def start(self, handler: Handler) -> None:
@@ -95,11 +111,11 @@ class Endpoint:
         self.sent_bytes += len(packet)
         is_lost = wires.loss and wires.random.random() < wires.loss
         if not (is_lost or wires.drops_links or wires.is_cut(self.label, other.label)):
-            in_order_s = self._arrival_s.get(name, 0) + 1e-5
-            self._arrival_s[name] = max(in_order_s, wires.loop.time() + wires.delay())
-            wires.loop.call_at(self._arrival_s[name], other._receive, self.peer, packet)
+            tick = max(self._arrival.get(name, 0), wires.next_tick())
+            self._arrival[name] = tick
+            wires.deliver_at(tick, other, self.peer, packet)
 
-    def _receive(self, peer: Peer, packet: bytes) -> None:
+    def receive(self, peer: Peer, packet: bytes) -> None:
         if self.is_alive and self.handler is not None:
             self.received_bytes += len(packet)
             self.handler.on_packet(peer, packet)

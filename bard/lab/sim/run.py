@@ -1,6 +1,7 @@
 """One seed, from drawing its group to checking that the group converges."""
 
 import asyncio
+import gc
 import logging
 from collections.abc import Awaitable, Callable, Coroutine
 from dataclasses import dataclass, field
@@ -45,11 +46,14 @@ def in_virtual_time(story: Callable[[], Coroutine[Any, Any, T]]) -> T:
     logger = logging.getLogger("bard")
     level = logger.level
     logger.setLevel(logging.CRITICAL)
+    gc.disable()  # a run is short, and collecting would take a good part of it
     try:
         with asyncio.Runner(loop_factory=VirtualLoop) as runner:
             return runner.run(story())
     finally:
         logger.setLevel(level)
+        gc.enable()
+        gc.collect()
 
 
 def simulate(
