@@ -6,6 +6,7 @@ The snapshot is the only commit point. A run that dies earlier leaves packs that
 import os
 import time
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,10 +20,14 @@ from bard.archive.records import NS_PER_SECOND, Snapshot, Source
 from bard.archive.report import BackupReport, Observer
 from bard.archive.sources import Placed, place_sources
 from bard.archive.store import Listed, ObjectStore
+from bard.archive.stream import Stream, open_stream
+from bard.archive.tree import stored_path
 from bard.archive.walker import Walker
 from bard.archive.writer import ChunkWriter
 from bard.errors import BardError
 from bard.text import printable
+
+_MAX_RECORDED_SOURCES = 1000  # a list of paths can be longer than a snapshot object holds
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,12 @@ class BackupOptions:
     dry_run: bool = False
     force: bool = False  # save a source even if it has become empty
     own_folders: Collection[Path] = ()  # the member's home and cache, which are left out
+    exclude_caches: bool = False
+    exclude_if_present: Sequence[str] = ()
+    exclude_larger_than: int | None = None
+    one_file_system: bool = False
+    host: str | None = None
+    stream: Stream | None = None  # saved in place of any paths
 
 
 class _DryStore:
@@ -62,10 +73,18 @@ def backup(
     """Save `paths` as a new snapshot. What cannot be read becomes a gap in it."""
     options, observer = options or BackupOptions(), observer or Observer()
     started = divmod(time.time_ns(), NS_PER_SECOND)
-    host = os.fsencode(os.uname().nodename)
-    excludes = Excludes(options.excludes)
-    placed = place_sources([os.fsencode(path) for path in paths])
-    _require_one_source(placed)
+    host = os.fsencode(options.host or os.uname().nodename)
+    typed = [] if options.stream else [os.fsencode(path) for path in paths]
+    excludes = Excludes(
+        options.excludes,
+        caches=options.exclude_caches,
+        markers=options.exclude_if_present,
+        larger_than=options.exclude_larger_than,
+        devices=_devices(typed) if options.one_file_system else None,
+    )
+    placed = [] if options.stream else place_sources(typed)
+    if placed:
+        _require_one_source(placed)
     empty = {source for source in placed if _is_empty_folder(source.typed)}
     if not options.force:
         _refuse_emptied(archive, empty, host)
@@ -78,12 +97,14 @@ def backup(
     files = FileCache(archive.cache, writer)
     capture = Capture(writer, Chunker(archive.keys.chunker_seed), files, report, observer)
     walker = Walker(writer, capture, excludes, options.own_folders, report, observer)
-    saved = [source for source in placed if walker.add_source(source)]
+    saved = [Source(one.path, one.origin, one in empty) for one in placed if walker.add_source(one)]
+    if options.stream:
+        saved = [_save_stream(walker, options.stream, report, options.force)]
     if not saved:
         raise BardError("Backup not saved: none of the paths could be backed up.")
     root, gaps = walker.finish()
     writer.flush()
-    files.expire()
+    files.finish()
     for pattern in excludes.unmatched():
         observer.notice(f'The pattern "{printable(pattern)}" matched nothing.')
     report.stored_bytes = writer.stored_bytes
@@ -96,7 +117,7 @@ def backup(
         sequence=sequence,
         time=started,
         host=host,
-        sources=tuple(Source(source.path, source.origin, source in empty) for source in saved),
+        sources=tuple(saved[:_MAX_RECORDED_SOURCES]),
         tags=tuple(dict.fromkeys(map(printable, options.tags))),
         root=root,
         gaps=gaps,
@@ -104,6 +125,19 @@ def backup(
     )
     report.stored_bytes += commit(archive, report.snapshot, writer.needed_packs)
     return report
+
+
+def _save_stream(walker: Walker, stream: Stream, report: BackupReport, force: bool) -> Source:
+    if not (path := stored_path(stream.name)):
+        raise BardError("--stdin-filename needs the name of a file, as in db.sql.")
+    with open_stream(stream) as fd:
+        walker.add_stream(path, fd)
+    if not report.totals.size and not force:
+        raise BardError(
+            "Backup not saved: the input was empty. Check what feeds it, or add --force if this "
+            "is right."
+        )
+    return Source(path, b"stdin:" + path, False)
 
 
 def _require_one_source(sources: list[Placed]) -> None:
@@ -117,7 +151,16 @@ def _require_one_source(sources: list[Placed]) -> None:
             reasons.append(f"{printable(source.typed)} cannot be read ({error.strerror})")
         else:
             return
-    raise BardError(f"Nothing to back up: {', '.join(reasons)}; check the path.")
+    raise BardError(f"Nothing to back up: {', '.join(reasons[:10])}; check the path.")
+
+
+def _devices(paths: list[bytes]) -> set[int]:
+    """Those of all the paths, so that `/` and `/home` together save both file systems."""
+    devices = set()
+    for path in paths:
+        with suppress(OSError):
+            devices.add(os.lstat(path).st_dev)
+    return devices
 
 
 def _is_empty_folder(path: bytes) -> bool:

@@ -3,14 +3,16 @@
 import fcntl
 import os
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
+from itertools import chain
 from pathlib import Path
 
 from bard.errors import BardError
 
 # A release with another schema uses another file.
 _SCHEMA_VERSION = 2
+_MAX_VARIABLES = 384
 _SCHEMA = """
 CREATE TABLE IF NOT EXISTS packs (
     number INTEGER PRIMARY KEY AUTOINCREMENT, name TEXT UNIQUE, unindexed_table BLOB);
@@ -26,6 +28,18 @@ PRAGMA cache_size = -32768;
 def scratch_database() -> sqlite3.Connection:
     """A database that spills from memory to a nameless file, and goes when it is closed."""
     return sqlite3.connect("")
+
+
+def insert_rows(db: sqlite3.Connection, statement: str, rows: Sequence[Sequence[object]]) -> None:
+    """Many rows to a statement: `executemany` would give up the interpreter lock for each."""
+    if not rows:
+        return
+    marks, count = f"({','.join('?' * len(rows[0]))})", _MAX_VARIABLES // len(rows[0])
+    whole = len(rows) - len(rows) % count
+    for start in range(0, whole, count):
+        values = list(chain.from_iterable(rows[start : start + count]))
+        db.execute(f"{statement} VALUES {','.join([marks] * count)}", values)
+    db.executemany(f"{statement} VALUES {marks}", rows[whole:])
 
 
 @contextmanager

@@ -6,11 +6,12 @@ import os
 import pwd
 import stat
 import time
+from collections.abc import Iterable
 from functools import cache
 
 from msgspec.structs import replace
 
-from bard.archive.chunker import Chunker
+from bard.archive.chunker import MIN_BYTES, Chunker
 from bard.archive.file_cache import FileCache, Memo, stamp_of
 from bard.archive.folders import READ_FLAGS, path_at
 from bard.archive.pages import RefWriter
@@ -46,6 +47,14 @@ def _group(gid: int) -> bytes:
         return b""
 
 
+def made_up(kind: Type, mode: int, mtime_ns: int) -> Entry:
+    """An entry for something that is not on disk."""
+    uid, gid = os.getuid(), os.getgid()
+    return Entry(
+        b"", kind, mode, divmod(mtime_ns, NS_PER_SECOND), uid, gid, _user(uid), _group(gid)
+    )
+
+
 def _open_for_reading(folder_fd: int | None, name: bytes) -> int:
     try:
         try:
@@ -79,6 +88,10 @@ class Capture:
     def folder(self, where: int | bytes) -> Entry:
         return self._entry(os.stat(where), self._xattrs(where))
 
+    def mount_point(self, status: os.stat_result) -> Entry:
+        """It is not opened, which could wake an automounter or wait for a dead server."""
+        return self._entry(status, ())
+
     def special(self, folder_fd: int | None, name: bytes, status: os.stat_result) -> Entry:
         """A symlink, FIFO, socket or device. None of them is opened."""
         entry = self._entry(
@@ -92,7 +105,7 @@ class Capture:
         self, folder_fd: int | None, name: bytes, status: os.stat_result, origin: bytes
     ) -> Entry:
         memo = self._files.recall(origin)
-        if memo is not None and self._files.reuse(memo, status):
+        if memo is not None and self._files.reuse(origin, memo, status):
             self._report.unchanged_files += 1
             self._observer.advance(status.st_size)
             return self._entry(status, memo.xattrs, memo.content)
@@ -108,6 +121,11 @@ class Capture:
         else:
             self._report.changed_files += 1
         return entry
+
+    def stream(self, fd: int) -> Entry:
+        content = self._save(self._chunker.cut_stream(fd))
+        self._report.new_files += 1
+        return replace(made_up(Type.FILE, 0o600, time.time_ns()), content=content)
 
     def _read_until_stable(self, fd: int, origin: bytes) -> Entry:
         status = os.fstat(fd)
@@ -125,8 +143,19 @@ class Capture:
         return replace(entry, unstable=True)
 
     def _read(self, fd: int, status: os.stat_result) -> tuple[Ref, ...]:
+        size = status.st_size
+        # Most files are one chunk without holes, and one read that comes up short has all of it.
+        if 0 < size <= MIN_BYTES and (size <= 4096 or status.st_blocks * 512 >= size):
+            chunk = os.pread(fd, size + 1, 0)
+            if len(chunk) == size:
+                self._report.read_bytes += size
+                self._observer.advance(size)
+                return (Ref(self._writer.save(Kind.DATA, chunk), size),)
+        return self._save(self._chunker.cut_file(fd, status))
+
+    def _save(self, pieces: Iterable[memoryview | int]) -> tuple[Ref, ...]:
         refs = RefWriter(self._save_list_page)
-        for piece in self._chunker.cut_file(fd, status):
+        for piece in pieces:
             if isinstance(piece, int):
                 ref = Ref(None, piece)
             else:
@@ -145,13 +174,15 @@ class Capture:
     def _xattrs(self, where: int | bytes) -> tuple[Xattr, ...]:
         follow = isinstance(where, int)  # Python refuses "do not follow" with a descriptor.
         try:
-            names = sorted(map(os.fsencode, os.listxattr(where, follow_symlinks=follow)))
+            names = os.listxattr(where, follow_symlinks=follow)
         except OSError as error:
             if error.errno in (errno.ENOTSUP, errno.ENOSYS, errno.ENOENT):
                 return ()
             raise
+        if not names:
+            return ()
         xattrs = []
-        for name in names:
+        for name in sorted(map(os.fsencode, names)):
             try:
                 value = os.getxattr(where, name, follow_symlinks=follow)
             except OSError as error:

@@ -3,7 +3,7 @@
 import errno
 import mmap
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from pyfastcdc import FastCDC
 
@@ -57,12 +57,22 @@ class Chunker:
         if position < size:
             yield size - position
 
+    def cut_stream(self, fd: int) -> Iterator[memoryview]:
+        return self._cut(lambda room: os.readv(fd, [room]))
+
     def _cut_range(self, fd: int, position: int, end: int) -> Iterator[memoryview]:
+        def read_into(room: memoryview) -> int:
+            nonlocal position
+            count = os.preadv(fd, [room[: end - position]], position) if position < end else 0
+            position += count
+            return count
+
+        return self._cut(read_into)
+
+    def _cut(self, read_into: Callable[[memoryview], int]) -> Iterator[memoryview]:
         buffer, filled = self._buffer, 0
         while True:
-            room = buffer[filled : filled + end - position]
-            count = os.preadv(fd, [room], position) if room else 0
-            position += count
+            count = read_into(buffer[filled:])
             filled += count
             if count == 0:
                 break

@@ -2,13 +2,21 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable
+import stat
+from collections.abc import Callable, Collection, Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from bard.archive.folders import READ_FLAGS
 from bard.archive.sources import Placed
 from bard.errors import BardError
 from bard.text import printable, read_text
+
+_CACHE_TAG = b"CACHEDIR.TAG"
+_CACHE_SIGNATURE = b"Signature: 8a477f597d28d172789f06886806bc55"
+
+IsExcluded = Callable[[bytes, os.stat_result], bool]
 
 
 def read_patterns(path: Path) -> list[str]:
@@ -44,12 +52,29 @@ class Excludes:
     of the source, from the top of the snapshot, or as an absolute path. The last match decides.
     """
 
-    def __init__(self, patterns: Iterable[str] = ()) -> None:
+    def __init__(
+        self,
+        patterns: Iterable[str] = (),
+        *,
+        caches: bool = False,
+        markers: Sequence[str] = (),
+        larger_than: int | None = None,
+        devices: Collection[int] | None = None,
+    ) -> None:
+        if not all(marker and "/" not in marker for marker in markers):
+            raise BardError("--exclude-if-present takes the name of a file, as in .nobackup.")
+        self.devices = devices  # the only file systems to enter
+        self._caches = caches
+        self._markers = [os.fsencode(marker) for marker in markers]
+        self._larger_than = larger_than
         self._rules = [_compile(text) for text in patterns]
         self._matched: set[str] = set()
 
-    def below(self, source: Placed) -> Callable[[bytes, bool], bool]:
-        """A test of whether a path relative to `source`, a folder or not, is left out."""
+    def below(self, source: Placed) -> IsExcluded | None:
+        """A test of whether a path relative to `source` is left out. None if none can be."""
+        limit = self._larger_than
+        if not self._rules and limit is None:
+            return None
         tops = {os.fsdecode(top).strip("/") + "/" for top in (source.path, source.origin)} - {"/"}
         # What was asked for by name is saved, even if a pattern matches a folder above it.
         rules = [
@@ -57,10 +82,10 @@ class Excludes:
             for rule in reversed(self._rules)
         ]
 
-        def is_excluded(relative: bytes, is_folder: bool) -> bool:
-            if not rules:
-                return False
-            slash = "/" if is_folder else ""
+        def is_excluded(relative: bytes, status: os.stat_result) -> bool:
+            if limit is not None and status.st_size > limit and stat.S_ISREG(status.st_mode):
+                return True
+            slash = "/" if stat.S_ISDIR(status.st_mode) else ""
             path = os.fsdecode(relative)
             name = path.rpartition("/")[2]
             for rule, prefixes in rules:
@@ -71,6 +96,22 @@ class Excludes:
             return False
 
         return is_excluded
+
+    def marker_in(self, folder_fd: int) -> bytes | None:
+        """The name of a file which says that the rest of its folder is to be left out."""
+        for marker in self._markers:
+            with suppress(OSError):
+                os.lstat(marker, dir_fd=folder_fd)
+                return marker
+        if self._caches:
+            with suppress(OSError):
+                fd = os.open(_CACHE_TAG, READ_FLAGS, dir_fd=folder_fd)
+                try:
+                    if os.pread(fd, len(_CACHE_SIGNATURE), 0) == _CACHE_SIGNATURE:
+                        return _CACHE_TAG
+                finally:
+                    os.close(fd)
+        return None
 
     def unmatched(self) -> list[str]:
         """The anchored patterns that matched nothing, and so are probably mistyped."""

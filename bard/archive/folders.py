@@ -1,6 +1,7 @@
 """Moving through folders by descriptor: at any depth and width, and never through a symlink."""
 
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import closing
 from itertools import chain, islice
@@ -74,7 +75,8 @@ class Cursor:
 def sorted_names(fd: int) -> Iterator[bytes]:
     """A folder's names in byte order, read at once. A huge listing is sorted on disk."""
     with os.scandir(fd) as listing:
-        names = (os.fsencode(item.name) for item in listing)
+        encoding = sys.getfilesystemencoding()
+        names = (item.name.encode(encoding, "surrogateescape") for item in listing)
         head = list(islice(names, _NAMES_IN_MEMORY))
         if len(head) < _NAMES_IN_MEMORY:
             return iter(sorted(set(head)))

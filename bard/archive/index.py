@@ -8,6 +8,7 @@ import os
 import sqlite3
 from collections.abc import Iterable
 
+from bard.archive.cache import insert_rows
 from bard.archive.keys import Keys
 from bard.archive.pack import Pack
 from bard.archive.records import IndexedPack, Kind, Packed, decode, encode
@@ -75,8 +76,10 @@ class ChunkIndex:
 
     def usable_pack(self, chunk_id: bytes) -> str | None:
         """A pack with this chunk that a new snapshot may build on."""
-        packs = self.packs_with(chunk_id)
-        return packs[0] if packs and packs[0] not in self.retired else None
+        for (number,) in self._db.execute("SELECT pack FROM chunks WHERE id = ?", (chunk_id,)):
+            if (name := self._listed.get(number)) and name not in self.retired:
+                return name
+        return None
 
     def usable_numbers(self) -> list[int]:
         return [number for number, name in self._listed.items() if name not in self.retired]
@@ -220,10 +223,8 @@ class ChunkIndex:
 
     def _insert(self, pack: IndexedPack) -> int:
         number = self._number(pack.name)
-        self._db.executemany(
-            "INSERT OR IGNORE INTO chunks VALUES (?, ?, ?)",
-            sorted((packed.id, number, packed.length) for packed in pack.table),
-        )
+        rows = sorted((packed.id, number, packed.length) for packed in pack.table)
+        insert_rows(self._db, "INSERT OR IGNORE INTO chunks", rows)
         return number
 
     def _mark_indexed(self, index_name: str, number: int) -> None:

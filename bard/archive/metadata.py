@@ -47,7 +47,10 @@ class MetadataSetter:
     def _set_xattrs(self, where: int | bytes, entry: Entry, follow: bool) -> None:
         present: set[bytes] = set()
         with suppress(OSError):
-            present.update(map(os.fsencode, os.listxattr(where, follow_symlinks=follow)))
+            names = os.listxattr(where, follow_symlinks=follow)
+            if not names and not entry.xattrs:
+                return
+            present.update(map(os.fsencode, names))
             # An ACL inherited from the target folder could let in more people than before.
             for name in present.intersection(_ACLS):
                 os.removexattr(where, name, follow_symlinks=follow)

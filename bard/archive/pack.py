@@ -4,6 +4,7 @@ A pack describes itself, so every index can be rebuilt from the packs.
 """
 
 import os
+from contextlib import suppress
 
 from bard.archive.keys import Keys
 from bard.archive.records import MAX_CHUNK_BYTES, Kind, Packed, decode, encode
@@ -22,6 +23,9 @@ from bard.errors import Malformed
 FULL_BYTES = 4 << 20
 FULL_CHUNKS = 16_384
 _TRAILER_BYTES = 4
+# Smaller chunks cost more to pass between threads than to work on.
+HANDOFF_BYTES = 4096
+_DECODED_AHEAD_BYTES = 16 << 20
 
 
 class PackBuilder:
@@ -40,10 +44,11 @@ class PackBuilder:
     def full(self) -> bool:
         return self._end >= FULL_BYTES or len(self.table) >= FULL_CHUNKS
 
-    def add(self, chunk_id: bytes, chunk: bytes | memoryview) -> None:
+    def add(self, chunk_id: bytes, chunk: bytes, stored: bytes | None = None) -> None:
+        """`stored` is `compress(chunk)`, if the caller has that already."""
         if len(chunk) > MAX_CHUNK_BYTES:
             raise ValueError(f"A chunk of {len(chunk)} bytes does not fit the format.")
-        stored = compress(chunk)
+        stored = compress(chunk) if stored is None else stored
         self._end = self._cipher.seal(stored, self.buffer, self._end)
         self.table.append(Packed(chunk_id, len(stored), len(chunk)))
 
@@ -75,13 +80,25 @@ class Pack:
         table = self._cipher.open(self._data, start, len(data) - _TRAILER_BYTES)
         self.table = decode(table, list[Packed])
         self._places: dict[bytes, tuple[int, Packed]] = {}
+        self._decoded: dict[bytes, bytes | memoryview] = {}
         offset = HEADER_BYTES
         for packed in self.table:
             self._places[packed.id] = offset, packed
             offset += packed.length + TAG_BYTES
 
+    def decode_ahead(self) -> None:
+        """Do a bounded part of the work of `read` now, on a thread that has time for it."""
+        room = _DECODED_AHEAD_BYTES
+        for packed in self.table:
+            if HANDOFF_BYTES <= packed.size <= room:
+                room -= packed.size
+                with suppress(Malformed):  # `read` will meet it again
+                    self._decoded[packed.id] = self.read(packed.id)
+
     def read(self, chunk_id: bytes) -> bytes | memoryview:
         """A chunk, checked against its id."""
+        if chunk_id in self._decoded:
+            return self._decoded.pop(chunk_id)
         if chunk_id not in self._places:
             raise Malformed(f"The pack {self.name} lacks a chunk that its index lists.")
         offset, packed = self._places[chunk_id]

@@ -87,7 +87,8 @@ class Entry(Struct, frozen=True, omit_defaults=True):
     @property
     def size(self) -> int:
         """A file's bytes, or a folder's entries."""
-        return sum(ref.size for ref in self.content)
+        content = self.content
+        return content[0].size if len(content) == 1 else sum(ref.size for ref in content)
 
     @property
     def mtime_ns(self) -> int:

@@ -40,6 +40,7 @@ class RestoreReport:
     folders: int = 0
     size: int = 0
     written_bytes: int = 0
+    skipped: int = 0  # left as they were, by the overwrite policy
     failed: int = 0
     # What could not be set, such as "owner", and on how many files.
     not_set: Counter[str] = field(default_factory=Counter)

@@ -11,7 +11,7 @@ import errno
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from itertools import count, groupby
+from itertools import count
 from pathlib import Path
 
 from bard.archive.archive import Archive
@@ -23,13 +23,14 @@ from bard.archive.reader import ChunkReader
 from bard.archive.records import MAX_CHUNK_BYTES, Entry, Kind, Ref, Snapshot, Type
 from bard.archive.report import Observer, RestoreReport
 from bard.archive.restore_plan import Piece, RestorePlan
-from bard.archive.target import Target
+from bard.archive.target import Overwrite, Target
 from bard.archive.tree import Found, Problem, Tree
 from bard.archive.workers import is_damage
 from bard.errors import BardError, Malformed
 from bard.text import printable
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EROFS)
+_FAILURES = (OSError, ValueError, OverflowError, BardError)
 _CANNOT_LINK = (errno.EPERM, errno.EMLINK, errno.EXDEV, errno.ENOTSUP)
 
 
@@ -39,13 +40,14 @@ def restore(
     target: Path,
     include: Sequence[str | bytes] = (),
     observer: Observer | None = None,
+    overwrite: Overwrite = "always",
 ) -> RestoreReport:
     """Write a snapshot, or the paths in `include`, below `target`."""
     reader = archive.reader()
     walk = Tree(snapshot, reader.read).walk([os.fsencode(path) for path in include])
     report = RestoreReport()
     metadata = MetadataSetter(reader.read, report.not_set)
-    with closing(Target(target, metadata)) as folder:
+    with closing(Target(target, metadata, overwrite)) as folder:
         _Restore(archive, reader, folder, report, observer or Observer()).run(walk)
     return report
 
@@ -88,14 +90,27 @@ class _Restore:
             elif found.entry.type is Type.FOLDER:
                 failed = found.path + b"/"
                 with self._attempt(found):
+                    is_spared = self._target.spares(found)
+                    if is_spared and not self._target.has_folder(found):
+                        self._report.skipped += 1
+                        continue
+                    if is_spared:  # It gets its missing entries, and keeps its own metadata.
+                        failed = None
+                        continue
                     is_new = self._target.make_folder(found)
                     if is_new and not (fresh and found.path.startswith(fresh)):
                         fresh = found.path + b"/"
                     self._plan.add_folder(found)
                     failed = None
-            elif not self._plan.defer_if_link(found):
-                with self._attempt(found):
-                    self._begin(found, in_fresh_folder=bool(fresh and found.path.startswith(fresh)))
+            else:
+                in_fresh_folder = bool(fresh and found.path.startswith(fresh))
+                try:
+                    if not in_fresh_folder and self._target.spares(found):
+                        self._report.skipped += 1
+                    elif not self._plan.defer_if_link(found):
+                        self._begin(found, in_fresh_folder=in_fresh_folder)
+                except _FAILURES as error:
+                    self._confine(found, error)
 
     def _begin(self, found: Found, *, in_fresh_folder: bool = False) -> None:
         if found.entry.unstable:
@@ -113,7 +128,10 @@ class _Restore:
 
     def _keep_existing(self, found: Found) -> bool:
         with _closing_fd(self._target.open_existing(found)) as fd:
-            if fd is None or not all(self._holds(fd, *at) for at in self._layout(found.entry)):
+            if fd is None or not (
+                self._target.looks_unchanged(fd, found.entry)
+                or all(self._holds(fd, *at) for at in self._layout(found.entry))
+            ):
                 return False
             self._target.keep_existing(found, fd)
         self._count(found.entry)
@@ -159,18 +177,22 @@ class _Restore:
 
     def _fetch(self) -> None:
         self._observer.expect(self._missing_bytes)
-        packs = self._plan.packs()
-        for name, pack in self._archive.workers.fetch_each(self._archive.index.fetch_pack, packs):
+        for name, pack in self._archive.workers.fetch_each(self._open_pack, self._plan.packs()):
             if isinstance(pack, BardError):
                 self._reader.note_damage(name, pack)
-            for number, pieces in groupby(self._plan.pieces_in(name), lambda piece: piece.file):
-                if (planned := self._plan.file(number)) is None:
-                    continue
-                found, missing = planned
-                with self._attempt(found, number):
-                    opened = pack if isinstance(pack, Pack) else None
+            opened = pack if isinstance(pack, Pack) else None
+            for number, found, missing, pieces in self._plan.files_in(name):
+                try:
                     if missing := self._write(found, pieces, opened, missing):
                         self._plan.set_missing(number, missing)
+                except _FAILURES as error:
+                    self._confine(found, error)
+                    self._plan.give_up(number)
+
+    def _open_pack(self, name: str) -> Pack:
+        pack = self._archive.index.fetch_pack(name)
+        pack.decode_ahead()
+        return pack
 
     def _write(self, found: Found, pieces: Iterable[Piece], pack: Pack | None, missing: int) -> int:
         """Add pieces to a draft, and publish it if they are the last. Returns how many remain."""
@@ -225,26 +247,27 @@ class _Restore:
         self._report.size += entry.size
 
     @contextmanager
-    def _attempt(self, found: Found, number: int | None = None) -> Iterator[None]:
-        """Confine a failure to one path, unless it would hit every other path too."""
+    def _attempt(self, found: Found) -> Iterator[None]:
         try:
             yield
-            return
-        except OSError as error:
+        except _FAILURES as error:
+            self._confine(found, error)
+
+    def _confine(self, found: Found, error: Exception) -> None:
+        """Confine a failure to one path, unless it would hit every other path too."""
+        if isinstance(error, OSError):
             if error.errno in _NO_ROOM:
                 raise BardError(
                     f"Restore stopped at {printable(found.path)}: {error.strerror}. "
                     "Make room and run the same command again; what is there is kept."
                 ) from None
             reason = f"{error.strerror or error}."
-        except (ValueError, OverflowError):
-            reason = "Its stored entry holds an impossible value."
-        except BardError as error:
+        elif isinstance(error, BardError):
             if not is_damage(error):
-                raise
+                raise error
             reason = str(error)
-        if number is not None:
-            self._plan.give_up(number)
+        else:
+            reason = "Its stored entry holds an impossible value."
         self._target.discard_draft(found)
         self._fail(found.path, reason)
 

@@ -1,18 +1,20 @@
 """What a restore still has to do, kept in a scratch database so that memory stays flat."""
 
 from collections.abc import Iterator
+from itertools import chain, groupby
+from operator import itemgetter
 from typing import NamedTuple
 
 from blake3 import blake3
 
-from bard.archive.cache import scratch_database
+from bard.archive.cache import insert_rows, scratch_database
 from bard.archive.records import Entry, decode, encode
 from bard.archive.tree import Found
 
+_RUN_ROWS = 768
 _SCHEMA = """
 CREATE TABLE folders (path BLOB, entry BLOB);
 CREATE TABLE files (number INTEGER PRIMARY KEY, path BLOB, entry BLOB, pieces INTEGER);
-CREATE TABLE packs (number INTEGER PRIMARY KEY, name TEXT UNIQUE);
 CREATE TABLE pieces (
     pack INTEGER, file INTEGER, offset INTEGER, size INTEGER, chunk BLOB,
     PRIMARY KEY (pack, file, offset)) WITHOUT ROWID;
@@ -36,7 +38,9 @@ class RestorePlan:
     def __init__(self) -> None:
         self._db = scratch_database()
         self._db.executescript(_SCHEMA)
-        self._last_pack = "", 0
+        self._packs: dict[str, int] = {}
+        self._pieces: list[tuple[object, ...]] = []
+        self._files: list[tuple[object, ...]] = []
 
     def close(self) -> None:
         self._db.close()
@@ -49,36 +53,38 @@ class RestorePlan:
             yield Found(path, decode(entry, Entry))
 
     def add_piece(self, pack: str, piece: Piece) -> None:
-        if pack != self._last_pack[0]:
-            self._db.execute("INSERT OR IGNORE INTO packs (name) VALUES (?)", (pack,))
-            self._last_pack = self._db.execute(
-                "SELECT name, number FROM packs WHERE name = ?", (pack,)
-            ).fetchone()
-        self._db.execute("INSERT INTO pieces VALUES (?, ?, ?, ?, ?)", (self._last_pack[1], *piece))
+        if pack not in self._packs:
+            self._packs[pack] = len(self._packs)
+        self._pieces.append((self._packs[pack], *piece))
+        if len(self._pieces) >= _RUN_ROWS:
+            self._write()
 
     def add_file(self, number: int, found: Found, pieces: int) -> None:
         """Pieces count only once their file is added."""
-        row = number, found.path, encode(found.entry), pieces
-        self._db.execute("INSERT INTO files VALUES (?, ?, ?, ?)", row)
+        self._files.append((number, found.path, encode(found.entry), pieces))
 
-    def packs(self) -> Iterator[str]:
+    def packs(self) -> list[str]:
         """In the order in which they are first needed."""
-        return (name for (name,) in self._db.execute("SELECT name FROM packs ORDER BY number"))
+        self._write()
+        return list(self._packs)
 
-    def pieces_in(self, pack: str) -> Iterator[Piece]:
+    def files_in(self, pack: str) -> Iterator[tuple[int, Found, int, Iterator[Piece]]]:
+        """Each file's number, how many pieces it lacks in all, and those that are in the pack."""
         rows = self._db.execute(
-            "SELECT file, offset, size, chunk FROM pieces"
-            " WHERE pack = (SELECT number FROM packs WHERE name = ?) ORDER BY file, offset",
-            (pack,),
+            "SELECT file, offset, size, chunk, path, entry, files.pieces FROM pieces"
+            " JOIN files ON number = file WHERE pack = ? ORDER BY file, offset",
+            (self._packs[pack],),
         )
-        return map(Piece._make, rows)
+        for number, group in groupby(rows, itemgetter(0)):
+            first = next(group)
+            pieces = (Piece(*row[:4]) for row in chain([first], group))
+            yield number, Found(first[4], decode(first[5], Entry)), first[6], pieces
 
-    def file(self, number: int) -> tuple[Found, int] | None:
-        """The file and how many pieces it lacks, unless it was given up."""
-        row = self._db.execute(
-            "SELECT path, entry, pieces FROM files WHERE number = ?", (number,)
-        ).fetchone()
-        return None if row is None else (Found(row[0], decode(row[1], Entry)), row[2])
+    def _write(self) -> None:
+        insert_rows(self._db, "INSERT INTO pieces", self._pieces)
+        insert_rows(self._db, "INSERT INTO files", self._files)
+        self._pieces.clear()
+        self._files.clear()
 
     def set_missing(self, number: int, pieces: int) -> None:
         self._db.execute("UPDATE files SET pieces = ? WHERE number = ?", (pieces, number))
@@ -89,8 +95,7 @@ class RestorePlan:
     def forget_pieces(self) -> None:
         """Make way for a second round of fetching."""
         self._db.execute("DELETE FROM pieces")
-        self._db.execute("DELETE FROM packs")
-        self._last_pack = "", 0
+        self._packs.clear()
 
     def defer_if_link(self, found: Found) -> bool:
         """Whether an earlier name has the same inode, so that this one is linked at the end."""

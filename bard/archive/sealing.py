@@ -43,7 +43,7 @@ class _Zstd(threading.local):
 _zstd = _Zstd()
 
 
-def compress(chunk: bytes | memoryview) -> bytes | memoryview:
+def compress(chunk: bytes) -> bytes:
     """A zstd frame if that is shorter, else the chunk itself."""
     frame = _zstd.compressor.compress(chunk)
     return frame if len(frame) < len(chunk) else chunk

@@ -17,6 +17,8 @@ class Placed(NamedTuple):
 
 def place_sources(typed_paths: Sequence[bytes]) -> list[Placed]:
     """The sources in tree order, less those that another one contains."""
+    if any(b"\0" in typed for typed in typed_paths):
+        raise BardError("A path holds a NUL byte; give such a list to --files-from-raw.")
     if not typed_paths or not all(typed_paths):
         raise BardError("An empty path cannot be backed up; name a file or a folder.")
     sources = [Placed(typed, stored_path(typed), _absolute(typed)) for typed in typed_paths]

@@ -8,6 +8,7 @@ import os
 import stat
 from contextlib import suppress
 from pathlib import Path
+from typing import Literal
 
 from blake3 import blake3
 
@@ -17,6 +18,8 @@ from bard.archive.records import FILE_TYPE_BITS, Entry, Type, encode
 from bard.archive.tree import Found
 from bard.errors import BardError
 from bard.text import printable
+
+Overwrite = Literal["always", "if-changed", "if-newer", "never"]
 
 _WRITE_FLAGS = os.O_RDWR | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
 
@@ -31,7 +34,7 @@ def _remove(folder_fd: int, name: bytes) -> None:
 
 
 class Target:
-    def __init__(self, root: Path, metadata: MetadataSetter) -> None:
+    def __init__(self, root: Path, metadata: MetadataSetter, overwrite: Overwrite) -> None:
         try:
             with suppress(FileExistsError):
                 root.mkdir(parents=True)
@@ -42,9 +45,27 @@ class Target:
                 "choose another --target."
             ) from None
         self._metadata = metadata
+        self._overwrite = overwrite
 
     def close(self) -> None:
         self._cursor.close()
+
+    def spares(self, found: Found) -> bool:
+        """Whether something has this name that the overwrite policy leaves as it is."""
+        if self._overwrite not in ("never", "if-newer"):
+            return False
+        try:
+            status = os.lstat(found.entry.name, dir_fd=self._parent(found.path))
+        except FileNotFoundError:
+            return False
+        return self._overwrite == "never" or status.st_mtime_ns >= found.entry.mtime_ns
+
+    def has_folder(self, found: Found) -> bool:
+        return stat.S_ISDIR(os.lstat(found.entry.name, dir_fd=self._parent(found.path)).st_mode)
+
+    def looks_unchanged(self, fd: int, entry: Entry) -> bool:
+        """Whether the policy takes a file of the right size to be right without reading it."""
+        return self._overwrite == "if-changed" and os.fstat(fd).st_mtime_ns == entry.mtime_ns
 
     def make_folder(self, found: Found) -> bool:
         """Make a folder that we can write to. Returns whether it is new."""

@@ -3,7 +3,7 @@
 import errno
 import os
 import stat
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from bard.archive.capture import Capture, Swapped
-from bard.archive.excludes import Excludes
+from bard.archive.capture import Capture, Swapped, made_up
+from bard.archive.excludes import Excludes, IsExcluded
 from bard.archive.folders import FOLDER_FLAGS, Cursor, sorted_names
 from bard.archive.pages import PageWriter
 from bard.archive.records import Entry, Gap, Kind, Ref, Type
@@ -60,7 +60,7 @@ class Walker:
     def add_source(self, source: Placed) -> bool:
         """Sources come in tree order. Returns whether this one is in the snapshot."""
         try:
-            found = self._look(None, source.typed, source.path, source.origin, lambda _: False)
+            found = self._look(None, source.typed, source, b"", None)
         except OSError as error:
             self._record_gap(source.path or b".", error)
             return False
@@ -81,6 +81,13 @@ class Walker:
             self._walk(source, cursor, found.names)
         return True
 
+    def add_stream(self, path: bytes, fd: int) -> None:
+        *above, name = split(path)
+        entry = self._capture.stream(fd)
+        for folder in above:
+            self._begin_folder(made_up(Type.FOLDER, 0o700, entry.mtime_ns), folder)
+        self._add(replace(entry, name=name), path)
+
     def finish(self) -> tuple[tuple[Ref, ...], tuple[Ref, ...]]:
         """The refs of the root folder and of the gaps."""
         while self._open:
@@ -96,7 +103,7 @@ class Walker:
             try:
                 entry = self._capture.folder(on_disk + b"/")
             except OSError:  # The typed path went through `..` after a symlink.
-                entry = Entry(b"", Type.FOLDER, 0o700, (0, 0), os.getuid(), os.getgid())
+                entry = made_up(Type.FOLDER, 0o700, 0)
             self._begin_folder(entry, names[depth])
 
     def _walk(self, source: Placed, cursor: Cursor, names: Iterator[bytes]) -> None:
@@ -111,9 +118,9 @@ class Walker:
                     self._end_folder()
                 continue
             relative = join(cursor.path, name)
-            path, origin = join(source.path, relative), join(source.origin, relative)
+            path = join(source.path, relative)
             try:
-                found = self._look(cursor.fd, name, path, origin, partial(is_excluded, relative))
+                found = self._look(cursor.fd, name, source, relative, is_excluded)
             except FileNotFoundError:
                 self._observer.notice(f"{printable(path)} vanished during the backup.")
             except OSError as error:
@@ -130,24 +137,34 @@ class Walker:
         self,
         folder_fd: int | None,
         name: bytes,
-        path: bytes,
-        origin: bytes,
-        is_excluded: Callable[[bool], bool],
+        source: Placed,
+        relative: bytes,
+        is_excluded: IsExcluded | None,
     ) -> Entry | _Opened | None:
         """Capture a file or open a folder. None if it is to be left out."""
         for _ in range(_ATTEMPTS):
             status = os.lstat(name, dir_fd=folder_fd)
-            if is_excluded(stat.S_ISDIR(status.st_mode)):
+            if is_excluded and is_excluded(relative, status):
                 return None
-            if (status.st_dev, status.st_ino) in self._own_folders:
-                self._observer.notice(f"{printable(path) or '.'} is bard's own, and is left out.")
-                return None
-            with suppress(Swapped):
-                if stat.S_ISDIR(status.st_mode):
-                    return self._open_folder(folder_fd, name)
+            try:
                 if stat.S_ISREG(status.st_mode):
+                    origin = join(source.origin, relative) if relative else source.origin
                     return self._capture.file(folder_fd, name, status, origin)
-                return self._capture.special(folder_fd, name, status)
+                if not stat.S_ISDIR(status.st_mode):
+                    return self._capture.special(folder_fd, name, status)
+                shown = join(source.path, relative).rstrip(b"/") or b"."
+                if (status.st_dev, status.st_ino) in self._own_folders:
+                    self._observer.notice(f"{printable(shown)} is bard's own, and is left out.")
+                    return None
+                devices = self._excludes.devices
+                if devices is not None and status.st_dev not in devices:
+                    self._observer.notice(
+                        f"{printable(shown)} is another file system, and is saved empty."
+                    )
+                    return self._capture.mount_point(status)
+                return self._open_folder(folder_fd, name)
+            except Swapped:
+                continue
         raise Swapped
 
     def _open_folder(self, folder_fd: int | None, name: bytes) -> _Opened:
@@ -158,7 +175,9 @@ class Walker:
                 raise Swapped from None
             raise
         try:
-            return _Opened(self._capture.folder(fd), fd, sorted_names(fd))
+            marker = self._excludes.marker_in(fd)
+            names = iter([marker]) if marker else sorted_names(fd)
+            return _Opened(self._capture.folder(fd), fd, names)
         except BaseException:
             os.close(fd)
             raise
@@ -173,7 +192,8 @@ class Walker:
 
     def _add(self, entry: Entry, path: bytes) -> None:
         totals = self._report.totals
-        totals.files += 1
+        totals.folders += entry.type is Type.FOLDER
+        totals.files += entry.type is not Type.FOLDER
         totals.size += entry.size
         if entry.unstable:
             totals.unstable += 1

@@ -26,10 +26,11 @@ def is_damage(error: BardError) -> bool:
 class Workers:
     """Unlike a `ThreadPoolExecutor`, never makes an error or Ctrl-C wait for a slow peer."""
 
-    def __init__(self) -> None:
+    def __init__(self, count: int = IN_FLIGHT) -> None:
+        self._count = count
         self._jobs: SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None] = SimpleQueue()
         self._closed = False
-        for _ in range(IN_FLIGHT):
+        for _ in range(count):
             threading.Thread(target=self._work, name="bard-archive", daemon=True).start()
 
     def submit(self, job: Callable[[], R]) -> Future[R]:
@@ -61,7 +62,7 @@ class Workers:
 
     def close(self) -> None:
         self._closed = True
-        for _ in range(IN_FLIGHT):
+        for _ in range(self._count):
             self._jobs.put(None)
 
     def _work(self) -> None:

@@ -1,23 +1,41 @@
 """Chunks on their way into the store: deduplicated, packed, checked and sent."""
 
 import mmap
+import os
 import time
+from collections import deque
+from collections.abc import Set
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from functools import partial
+from functools import cache, partial
 
 from bard.archive.index import ChunkIndex
 from bard.archive.keys import Keys
-from bard.archive.pack import PackBuilder
+from bard.archive.pack import HANDOFF_BYTES, PackBuilder
 from bard.archive.records import IndexedPack, Kind
+from bard.archive.sealing import compress
 from bard.archive.store import MAX_OBJECT_BYTES, ObjectStore
 from bard.archive.workers import IN_FLIGHT, Workers
 from bard.errors import BardError
 
 _COMMIT_EVERY_SECONDS = 2
+_BATCH_BYTES = 1 << 20
+_COMPRESSORS = min(4, os.cpu_count() or 1)
+
+_Batch = list[tuple[Kind, bytes, bytes]]  # kind, id, chunk
+
+
+@cache
+def _compressors(process_id: int) -> Workers:
+    """Apart from the store's threads, which may all be waiting for a peer. A fork gets its own."""
+    return Workers(_COMPRESSORS)
+
+
+def _compress_all(batch: _Batch) -> list[bytes]:
+    return [compress(chunk) for _, _, chunk in batch]
 
 
 class ChunkWriter:
-    """Compresses and encrypts on the caller's thread; workers check each pack and send it."""
+    """Other threads compress, this one encrypts, and workers check each pack and send it."""
 
     def __init__(
         self,
@@ -34,6 +52,9 @@ class ChunkWriter:
         self._keys = keys
         self._index = index
         self._workers = workers
+        self._batch: _Batch = []
+        self._batch_bytes = 0
+        self._compressing: deque[tuple[_Batch, Future[list[bytes]]]] = deque()
         self._filling: dict[Kind, PackBuilder] = {}
         self._sending: dict[Future[int], PackBuilder] = {}
         self._unsent_ids: set[bytes] = set()
@@ -45,13 +66,24 @@ class ChunkWriter:
         for pack in self._index.unindexed_packs():
             self._record(pack)
 
-    def reuse(self, chunk_id: bytes) -> bool:
-        """Whether the chunk is stored or on its way. If so, the backup now depends on it."""
+    def reuse(self, chunk_id: bytes) -> str | bool:
+        """The pack that has the chunk, which the backup now depends on; else whether the chunk is
+        on its way.
+        """
         if chunk_id in self._unsent_ids:
             return True
         if pack := self._index.usable_pack(chunk_id):
             self.needed_packs.add(pack)
-        return pack is not None
+        return pack or False
+
+    def reuse_packs(self, packs: Set[str]) -> bool:
+        """Whether the backup can depend on all of them. If so, it now does."""
+        if packs <= self.needed_packs:
+            return True
+        if packs <= self._index.sizes.keys() and packs.isdisjoint(self._index.retired):
+            self.needed_packs |= packs
+            return True
+        return False
 
     def save(self, kind: Kind, chunk: bytes | memoryview) -> bytes:
         """Returns the chunk's id. It is durable after `flush`."""
@@ -62,16 +94,18 @@ class ChunkWriter:
 
     def add(self, kind: Kind, chunk_id: bytes, chunk: bytes | memoryview) -> None:
         """Store a chunk, whether or not another pack has it."""
-        if kind not in self._filling:
-            self._filling[kind] = PackBuilder(self._keys, kind, self._take_buffer())
-        self._filling[kind].add(chunk_id, chunk)
         self._unsent_ids.add(chunk_id)
-        if self._filling[kind].full:
-            self._send(self._filling.pop(kind))
+        if len(chunk) < HANDOFF_BYTES:
+            self._pack(kind, chunk_id, bytes(chunk))
+            return
+        self._batch.append((kind, chunk_id, bytes(chunk)))
+        self._batch_bytes += len(chunk)
+        if self._batch_bytes >= _BATCH_BYTES:
+            self._submit_batch(leave=2 * _COMPRESSORS)
 
     def poll(self) -> None:
         """Take note of the packs that have arrived, and raise the store's error if one failed."""
-        for future in [future for future in self._sending if future.done()]:
+        for future in list(filter(Future.done, self._sending)):
             self.stored_bytes += future.result()
             pack = self._sending.pop(future)
             self.needed_packs.add(pack.name)
@@ -84,12 +118,31 @@ class ChunkWriter:
 
     def flush(self) -> None:
         """Store the remaining packs, and then their index."""
+        self._submit_batch(leave=0)
         while self._filling:
             self._send(self._filling.popitem()[1])
         self._wait_until_sending(0)
         if self._unsent_ids:
             raise RuntimeError("A pack was dropped before it was stored.")
         self.stored_bytes += self._index.write_batch(self._store, self._headroom)
+
+    def _submit_batch(self, leave: int) -> None:
+        if batch := self._batch:
+            future = _compressors(os.getpid()).submit(partial(_compress_all, batch))
+            self._compressing.append((batch, future))
+            self._batch, self._batch_bytes = [], 0
+        while len(self._compressing) > leave:
+            batch, future = self._compressing.popleft()
+            for item, stored in zip(batch, future.result(), strict=True):
+                self._pack(*item, stored)
+        self.poll()
+
+    def _pack(self, kind: Kind, chunk_id: bytes, chunk: bytes, stored: bytes | None = None) -> None:
+        if (pack := self._filling.get(kind)) is None:
+            pack = self._filling[kind] = PackBuilder(self._keys, kind, self._take_buffer())
+        pack.add(chunk_id, chunk, stored)
+        if pack.full:
+            self._send(self._filling.pop(kind))
 
     def _record(self, pack: IndexedPack) -> None:
         self._index.add(pack)
