@@ -61,6 +61,28 @@ class NodeClient:
         answer = self._request("GET", f"/v1/log?from={from_height}", patience_s=_REPORT_PATIENCE_S)
         return list(json.loads(answer))
 
+    def survey(self) -> builtins.list[str]:
+        """Compare the node's catalogue with the storers' lists. Returns who gave none."""
+        return list(json.loads(self._request("POST", "/v1/survey"))["unanswered"])
+
+    def check(self, name: str, read_data: bool) -> dict[str, Any]:
+        target = f"/v1/check?name={quote(name)}{'&read_data=1' * read_data}"
+        return dict(json.loads(self._request("POST", target)))
+
+    def repair(self, name: str) -> bool:
+        return bool(json.loads(self._request("POST", f"/v1/repair?name={quote(name)}"))["repaired"])
+
+    def evidence(self) -> builtins.list[dict[str, Any]]:
+        return list(json.loads(self._request("GET", "/v1/evidence")))
+
+    def rosters(self) -> bytes:
+        """An encoded `liaison.Rosters`."""
+        return self._request("GET", "/v1/rosters")
+
+    def change_roster(self, change: bytes) -> None:
+        """Takes an encoded `membership.Change`, and returns when it governs."""
+        self._request("POST", "/v1/rosters", change)
+
     def close(self) -> None:
         """Also wakes the threads that still wait for an answer."""
         with self._lock:

@@ -6,8 +6,9 @@ import logging
 import os
 import re
 import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager
+from functools import partial
 from typing import Any, Protocol
 
 import msgspec
@@ -18,6 +19,7 @@ from bard.archive.store import MAX_OBJECT_BYTES
 from bard.client.address import Address
 from bard.client.signing import BODY_HASH, ERRORS, SIGNATURE, Claim, Refused, sign_answer
 from bard.errors import BardError, Malformed
+from bard.node.control import Action
 from bard.wire.codec import digest
 from bard.wire.signed import Signer
 
@@ -103,6 +105,7 @@ class Api:
         self._objects = objects
         self._status = status
         self._entries = entries
+        self.actions: Mapping[tuple[str, str], Action] = {}  # more routes, by method and path
         self._replays = ReplayGuard()
         self._transfers = asyncio.Semaphore(_TRANSFERS)
 
@@ -115,6 +118,8 @@ class Api:
         app.router.add_get("/v1/objects/{name:.*}", self._get)
         app.router.add_put("/v1/objects/{name:.*}", self._put)
         app.router.add_delete("/v1/objects/{name:.*}", self._delete)
+        for (method, path), action in self.actions.items():
+            app.router.add_route(method, path, partial(self._act, action))
         runner = web.AppRunner(
             app, access_log=None, shutdown_timeout=1, read_bufsize=1 << 20, auto_decompress=False
         )
@@ -160,6 +165,12 @@ class Api:
         except Exception:
             log.exception("%s %s failed.", request.method, request.raw_path)
             return _failure(BardError("The node hit a bug. Report what bard.log says about it."))
+
+    async def _act(self, action: Action, request: web.Request) -> web.Response:
+        async with self._transfers:
+            body = await _read_object(request)
+        result = await action(request.query, body)
+        return web.Response(body=result) if isinstance(result, bytes) else _json(result)
 
     async def _get_status(self, request: web.Request) -> web.Response:
         return _json(self._status())

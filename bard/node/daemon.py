@@ -22,6 +22,7 @@ from bard.errors import BardError
 from bard.net.tls_network import TlsNetwork
 from bard.node import report
 from bard.node.api import Api
+from bard.node.control import Control
 from bard.node.disk import DiskFiles, SqliteDatabase
 from bard.node.node import Node, Parts
 from bard.node.settings import Settings, read_settings
@@ -117,6 +118,7 @@ async def _serve(
         return report.status(node) | addresses | {"routes": network.routes()}
 
     api = Api(signer, node.owner, status, lambda height: report.log(node, height))
+    api.actions = Control(node).routes()
     async with AsyncExitStack() as stack:
         stack.push_async_callback(network.close)
         await network.start(node, listen)

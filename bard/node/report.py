@@ -40,6 +40,7 @@ def status(node: Node) -> dict[str, Any]:
         "quota": {"used": node.owner.used(), "limit": group.quota()},
         "lent": {
             "used": node.storer.shelf.used.total(),
+            "owed": node.owed_shard_bytes(),
             "limit": member.contribution if (member := group.roster.find(group.me)) else 0,
         },
     }
