@@ -3,7 +3,7 @@
 import click
 
 from bard.cli.context import current_home
-from bard.errors import BardError
+from bard.cli.faults import fault_name
 
 
 @click.group()
@@ -17,20 +17,25 @@ def node() -> None:
 
 
 @node.command()
-def run() -> None:
+@click.option(
+    "--fault",
+    type=fault_name,
+    metavar="FAULT",
+    help="Misbehave on purpose; see `bard faults`. Default: $BARD_FAULT, else fault in bard.toml.",
+)
+def run(fault: str | None) -> None:
     """Run the node in the foreground, until Ctrl-C or SIGTERM.
 
     It logs to standard error and to bard.log in its home.
 
     \b
-    Example:
+    Examples:
       bard --home group/node1 node run
+      bard --home group/node3 node run --fault corrupt
     """
+    from bard.faults.choice import choose_parts
     from bard.node import daemon
-    from bard.node.settings import read_settings
 
     home = current_home()
     home.read_identity()
-    if fault := read_settings(home.settings_file).fault:
-        raise BardError(f"{home.settings_file}: there is no fault {fault!r}. Remove the line.")
-    daemon.run(home)
+    daemon.run(home, choose_parts(home, fault))

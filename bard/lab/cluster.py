@@ -1,7 +1,7 @@
 """A whole group on this machine: one folder, and one background process for each node."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from bard.client.address import Address
@@ -21,6 +21,9 @@ DEFAULT_NODES = 5
 AUTHORITY_VERSION = 1
 _START_PATIENCE_S = 120.0
 _LINK_PATIENCE_S = 60.0
+_DYING_S = 1.0  # for how long a process that was killed can still look alive
+
+Faults = Mapping[str, str]  # by member; an empty name overrides the node's own settings
 
 
 class Cluster:
@@ -33,19 +36,23 @@ class Cluster:
         self.nodes = [NodeProcess(Home(self.path / one.name)) for one in self.roster.members]
 
     @classmethod
-    def up(cls, path: Path, size: int | None, choices: Choices) -> "Cluster":
+    def up(
+        cls, path: Path, size: int | None, choices: Choices, faults: Faults | None = None
+    ) -> "Cluster":
         """Make the group unless it exists, and start every node."""
         if (path / CHARTER).exists():
             cluster = cls(path)
             cluster._check_unchanged(size, choices)
-            cluster.start(cluster.present())
+            cluster.start(cluster.present(), faults)
             return cluster
         size = DEFAULT_NODES if size is None else size
         rules = choices.rules(size)
+        if strangers := sorted(set(faults or ()) - {f"node{n}" for n in range(1, size + 1)}):
+            raise BardError(f"{strangers[0]!r} is no member. Name one of node1 to node{size}.")
         with reserve_ports(2 * size) as addresses:
             found(path, rules, choices, list(zip(addresses[::2], addresses[1::2], strict=True)))
             cluster = cls(path)
-            cluster.start(cluster.nodes)
+            cluster.start(cluster.nodes, faults)
         return cluster
 
     def __getitem__(self, name: str) -> NodeProcess:
@@ -59,8 +66,9 @@ class Cluster:
         """A home that was lost must not keep the others from starting."""
         return [node for node in self.nodes if node.home.identity_file.exists()]
 
-    def start(self, nodes: Sequence[NodeProcess]) -> None:
+    def start(self, nodes: Sequence[NodeProcess], faults: Faults | None = None) -> None:
         """Return when these answer and are linked. On failure, what was stopped stays stopped."""
+        self._assign(nodes, faults or {})
         were_stopped = [node for node in nodes if not node.is_running()]
         try:
             self._await_answers(nodes)
@@ -71,6 +79,17 @@ class Cluster:
 
     def stop(self, nodes: Sequence[NodeProcess]) -> None:
         NodeProcess.stop_all(nodes)
+
+    def _assign(self, nodes: Sequence[NodeProcess], faults: Faults) -> None:
+        named = [self[name] for name in faults]
+        if not wait_until(lambda: not any(node.is_running() for node in named), _DYING_S):
+            name = next((node for node in named if node.is_running()), named[0]).name
+            raise BardError(
+                f"{name} is running, and takes a fault only when it starts. "
+                f"Stop it first: bard cluster stop {self.path} {name}"
+            )
+        for node in nodes:
+            node.fault = faults.get(node.name)
 
     def _await_answers(self, nodes: Sequence[NodeProcess]) -> None:
         silent = list(nodes)

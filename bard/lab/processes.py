@@ -33,6 +33,7 @@ class NodeProcess:
     def __init__(self, home: Home) -> None:
         self.home = home
         self.name = home.path.name
+        self.fault: str | None = None  # for its next start
         self._child: subprocess.Popen[bytes] | None = None
 
     def is_running(self) -> bool:
@@ -48,9 +49,10 @@ class NodeProcess:
             raise BardError(f"{self.name} did not start. {self.home.log_file} ends:\n{lines[-1]}")
         self.home.read_identity()  # a broken home is best explained before there is a process
         read_settings(self.home.settings_file)
+        options = [] if self.fault is None else [f"--fault={self.fault}"]
         with self.home.log_file.open("ab") as log:
             self._child = subprocess.Popen(
-                [*BARD, "--home", str(self.home.path), "node", "run"],
+                [*BARD, "--home", str(self.home.path), "node", "run", *options],
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,

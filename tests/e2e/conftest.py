@@ -66,9 +66,10 @@ class Group:
 
 
 @contextmanager
-def running_group(path, size=5, settings=BRISK):
+def running_group(path, size=5, settings=BRISK, faults=()):
     group = Group(path, size)
-    group.cluster("up", "--nodes", size, *(f"--set={setting}" for setting in settings))
+    options = [*(f"--set={one}" for one in settings), *(f"--fault={one}" for one in faults)]
+    group.cluster("up", "--nodes", size, *options)
     try:
         yield group
     finally:
