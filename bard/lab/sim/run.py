@@ -190,6 +190,7 @@ class Story:
         world.wires.relink()
         height = len(world.hashes) + 2
         await world.until(partial(self._lagging, height), _CALM_S)
+        await world.until(workload.unfinished, _CALM_S)
         if any(self.outcome.faults[name] in _NEEDS_SHARDS for name in self._doomed):
             await self._bait()
         await world.until(lambda: self._unpunished() or self._unhealed(), _CALM_S)

@@ -27,6 +27,7 @@ class Workload:
         self.saved: dict[str, dict[str, bytes]] = {}  # by owner: what was acknowledged
         self.refusals = 0
         self._count = 0
+        self._tasks: list[asyncio.Task[object]] = []
 
     async def run(self, pause_s: float) -> None:
         random = self.world.random
@@ -39,9 +40,14 @@ class Workload:
                 machine = running[-1] if running[-1].identity else random.choice(running)
                 draw = random.random()
                 if draw < 0.5:
-                    machine.spawn(self.put(machine))
+                    task: asyncio.Task[object] = machine.spawn(self.put(machine))
                 else:
-                    machine.spawn(self.get(machine) if draw < 0.8 else self.delete(machine))
+                    task = machine.spawn(self.get(machine) if draw < 0.8 else self.delete(machine))
+                if machine.is_honest:
+                    self._tasks.append(task)
+
+    def unfinished(self) -> str:
+        return "" if all(task.done() for task in self._tasks) else "a command has not returned"
 
     async def put(self, machine: Machine, size: int | None = None) -> bool:
         node, random = machine.node, self.world.random

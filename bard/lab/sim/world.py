@@ -11,7 +11,10 @@ from bard.lab.sim.network import Endpoint, Wires
 from bard.net.transport import Peer
 from bard.node.driver import seed_journal
 from bard.node.node import HONEST, Node, Parts
+from bard.rsm.messages import Agree
+from bard.rsm.records import Vote
 from bard.storage.host import Host
+from bard.wire.codec import digest
 from bard.wire.keys import Key, MasterSeed
 from bard.wire.roster import Charter, Member, Rules
 from bard.wire.signed import Signer
@@ -128,6 +131,8 @@ class Machine:
 
     def _check_log(self, node: Node) -> None:
         log, world = node.replica.log, self.world
+        if isinstance(led := node.replica.exchange.instance.votes.led, Agree):
+            _check_lead(world, self.label, led)
         if log.height == self._checked_height:
             return
         for height in range(max(self._checked_height, log.height - len(log.entries)), log.height):
@@ -139,6 +144,16 @@ class Machine:
             world.note_verdict(verdict.accused, verdict.kind, verdict.height)
         if len(log.entries) > 2 * log.state.roster.rules.checkpoint_interval + 1:
             world.fail(f"{self.label} keeps {len(log.entries)} entries")
+
+
+def _check_lead(world: "World", label: str, agree: Agree) -> None:
+    """A fork needs bad luck as well as a leader that drops a lock. This needs only the leader."""
+    latest = max((read.peek(Vote) for read in agree.reads), key=lambda vote: vote.lock_turn)
+    if (
+        latest.lock_turn >= 0
+        and digest(agree.lock.value if agree.lock else b"") != latest.value_hash
+    ):
+        world.fail(f"{label} leads turn {agree.turn} of {agree.instance} with the wrong value")
 
 
 class World:
