@@ -3,6 +3,7 @@
 import asyncio
 from contextlib import suppress
 
+from bard.errors import ObjectMissing, ObjectUnreadable
 from bard.storage.caller import Caller, Unanswered
 from bard.storage.catalogue import Catalogue
 from bard.storage.coding import Describer
@@ -33,6 +34,14 @@ class KitReader(Reader):
         describer = Describer(signer.name, data_secret, host.random)
         super().__init__(caller, Catalogue(host.database), describer)
 
+    async def get(self, name: str) -> bytes:
+        """The member's node may still run, and have moved the object since we looked."""
+        try:
+            return await super().get(name)
+        except (ObjectMissing, ObjectUnreadable):
+            await self.survey_all()
+        return await super().get(name)
+
     async def survey_all(self) -> None:
         """Run this beside the first `list` or `get`, which wait for enough of it."""
 
@@ -40,4 +49,4 @@ class KitReader(Reader):
             with suppress(Unanswered):
                 await self.survey(storer)
 
-        await asyncio.gather(*map(survey, self.storers()))
+        await asyncio.gather(*map(survey, filter(self.caller.is_reachable, self.storers())))
