@@ -3,32 +3,36 @@
 Peers' claims about their height decide only whom we ask. Nothing is applied on their word.
 """
 
+from collections import defaultdict
 from collections.abc import Callable
 
-from bard.errors import Malformed
+from bard.rsm.download import Download
 from bard.rsm.effects import NEVER
+from bard.rsm.flow import Flow
 from bard.rsm.log import Checkpoint, Log
-from bard.rsm.messages import CheckpointPart, Entries, Fetch, Handovers, Message, Position
-from bard.rsm.notary import Checkpointed, Notarized
-from bard.wire.codec import digest
+from bard.rsm.messages import CheckpointPart, Fetch, Handovers, Message, Offer, Position
+from bard.rsm.supply import Supply
+from bard.wire.signed import Signer
 
-_PART_BYTES = 256 << 10
-_ENTRIES_PER_PART = 128
 _HANDOVERS_PER_PART = 16
 _SLACK = 16  # instances: closer than this, the missing messages are probably on their way
 
 
 class CatchUp:
-    def __init__(self, log: Log, send: Callable[[str, Message], None]) -> None:
+    def __init__(self, log: Log, signer: Signer, send: Callable[[str, Message], None]) -> None:
         self._log = log
         self._send = send
+        self._flows: dict[str, Flow] = defaultdict(Flow)
+        self.supply = Supply(log, signer, send)
+        self.download = Download(log, signer.name, send, self._flows)
         self.heights: dict[str, int] = {}
         self._tabs: dict[str, int] = {}
         self._asked = ""
-        self._waiting = False
+        self._asked_ms: int | None = None  # while we wait for the answer
         self._due_ms = NEVER
-        self._seal: Notarized | None = None
-        self._received = bytearray()
+        self._waited_ms: dict[str, int] = defaultdict(int)  # beyond the least for any peer
+        self._offering: set[str] = set()  # they no longer have the entries that we need
+        self._silent: set[str] = set()
 
     def position(self) -> Position:
         return Position(self._log.height, self._log.chain.latest.epoch, self._log.state.tab)
@@ -61,75 +65,86 @@ class CatchUp:
 
     # Asking
 
-    def advance(self, now_ms: int, lacks_value: bool) -> None:
-        height = self._log.height
-        ahead = [peer for peer, theirs in self.heights.items() if theirs > height]
-        if not ahead:
-            self._due_ms, self._waiting = NEVER, False
-            return
-        timeout_ms = self._log.state.roster.rules.turn_timeout_ms
-        if not self._waiting:
-            urgent = lacks_value or self.group_height() > height + _SLACK
-            self._due_ms = min(self._due_ms, now_ms + (0 if urgent else timeout_ms // 8))
-        if now_ms >= self._due_ms:
-            # In rotation, so that a peer who answers slowly or never holds up only its share.
-            self._asked = min((peer for peer in ahead if peer > self._asked), default=min(ahead))
-            # One peer sends all parts of a checkpoint, so a wrong part spoils only its transfer.
-            self._seal, self._received = None, bytearray()
-            self._fetch(now_ms)
+    @property
+    def _timeout_ms(self) -> int:
+        return self._log.state.roster.rules.turn_timeout_ms
 
-    def _fetch(self, now_ms: int) -> None:
-        self._send(self._asked, Fetch(self._log.height, len(self._received)))
-        self._waiting = True
-        self._due_ms = now_ms + self._log.state.roster.rules.turn_timeout_ms // 2 + 1
+    def _ahead(self) -> list[str]:
+        return sorted(peer for peer, theirs in self.heights.items() if theirs > self._log.height)
+
+    def advance(self, now_ms: int, lacks_value: bool) -> None:
+        self.download.advance(now_ms)
+        ahead = self._ahead()
+        if not ahead or self.download.is_active():
+            self._due_ms, self._asked_ms = NEVER, None
+            return
+        if self._asked_ms is None:
+            urgent = lacks_value or self.group_height() > self._log.height + _SLACK
+            self._due_ms = min(self._due_ms, now_ms + (0 if urgent else self._timeout_ms // 8))
+        elif now_ms >= self._due_ms:
+            self._silent.add(self._asked)
+            self._stop_waiting(now_ms)
+        if now_ms >= self._due_ms:
+            self._fetch(ahead, now_ms)
+
+    def _fetch(self, ahead: list[str], now_ms: int) -> None:
+        """Each peer gets an equal share of our time, so a slow one holds up only its share."""
+        self._asked = min(ahead, key=self._waited_ms.__getitem__)
+        least_ms = self._waited_ms[self._asked]
+        for peer, waited_ms in self._waited_ms.items():
+            self._waited_ms[peer] = max(0, waited_ms - least_ms)
+        flow = self._flows[self._asked]
+        self._send(self._asked, Fetch(self._log.height, flow.part_bytes, now_ms))
+        self._asked_ms, self._due_ms = now_ms, now_ms + flow.patience_ms(self._timeout_ms)
+
+    def _stop_waiting(self, until_ms: int) -> None:
+        if self._asked_ms is not None:
+            self._waited_ms[self._asked] += until_ms - self._asked_ms + 1
+            self._asked_ms, self._due_ms = None, 0
 
     def deadline_ms(self) -> int:
-        return self._due_ms
+        return min(self._due_ms, self.download.deadline_ms())
 
-    def on_progress(self) -> None:
-        if not self._waiting:
+    def on_progress(self, now_ms: int) -> None:
+        self.supply.on_progress(now_ms)
+        if self._asked_ms is None and self._due_ms:
             self._due_ms = NEVER
+        if self._offering and self.group_height() <= self._log.height:
+            self._offering.clear()
 
-    def on_answer(self, peer: str) -> None:
-        """Call when a peer's answer was of use: the next question may go out at once."""
-        if peer == self._asked and self._waiting:
-            self._waiting, self._due_ms = False, 0
+    def time_answer(self, peer: str, asked_ms: int, now_ms: int) -> None:
+        self._flows[peer].on_answer(now_ms - asked_ms, self._timeout_ms)
+
+    def on_answer(self, peer: str, now_ms: int) -> None:
+        """Call when a peer's entries were of use: the next question may go out at once."""
+        self._silent.discard(peer)
+        if peer == self._asked:
+            self._stop_waiting(now_ms)
+
+    def on_offer(self, peer: str, offer: Offer, now_ms: int) -> None:
+        """Take a checkpoint when an honest peer lacks our entries, or nobody else answers."""
+        if not self.download.on_offer(peer, offer, now_ms) or self.download.is_active():
+            return
+        if peer != self._asked and peer not in self._silent:
+            return
+        self._offering.add(peer)
+        if peer == self._asked:
+            self._stop_waiting(self._due_ms)  # its whole time, or we would ask only those who offer
+        is_vouched = len(self._offering) > self._log.chain.latest.rules.f
+        if is_vouched or (self._offering | self._silent).issuperset(self._ahead()):
+            self.download.start(peer, now_ms)
 
     def on_part(self, peer: str, part: CheckpointPart, now_ms: int) -> Checkpoint | None:
-        sealed = self._log.chain.open(part.seal, Checkpointed)
-        if part.seal.certificate.instance <= self._log.height or peer != self._asked:
-            return None
-        if part.offset != len(self._received):
-            return None
-        self._seal = self._seal or part.seal
-        if part.seal.note != self._seal.note:
-            self.on_answer(peer)  # it has moved on to a newer checkpoint: start again
-            return None
-        if len(part.data) != min(_PART_BYTES, sealed.size - part.offset):
-            raise Malformed("The part of the checkpoint has the wrong size.")
-        self._received += part.data
-        if len(self._received) < sealed.size:
-            self._fetch(now_ms)
-            return None
-        snapshot, self._seal, self._received = bytes(self._received), None, bytearray()
-        if digest(snapshot) != sealed.state_hash:
-            raise Malformed("The checkpoint is not the one that the group certified.")
-        return Checkpoint(snapshot, part.seal)
+        self.time_answer(peer, part.asked_ms, now_ms)
+        checkpoint = self.download.on_part(peer, part, now_ms)
+        if checkpoint:
+            self._offering.clear()
+            self._silent.clear()
+            self._waited_ms.clear()
+            self._asked, self._due_ms = "", 0
+        return checkpoint
 
     # Answering
-
-    def serve(self, peer: str, fetch: Fetch) -> None:
-        log = self._log
-        if fetch.height < log.height and fetch.height not in log.entries and log.checkpoint:
-            data = log.checkpoint.snapshot[fetch.offset : fetch.offset + _PART_BYTES]
-            self._send(peer, CheckpointPart(log.checkpoint.seal, fetch.offset, data))
-            return
-        entries, size = [], 0
-        for height in range(fetch.height, min(log.height, fetch.height + _ENTRIES_PER_PART)):
-            if size < _PART_BYTES:
-                entries.append(log.entries[height].entry)
-                size += len(entries[-1].value)
-        self._send(peer, Entries(self.position(), tuple(entries)))
 
     def serve_handovers(self, peer: str, epoch: int) -> None:
         """Free even to a debtor, who cannot check its bill without knowing the roster."""

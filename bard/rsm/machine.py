@@ -13,6 +13,7 @@ from msgspec.structs import replace
 from bard.errors import Malformed
 from bard.rsm import debts
 from bard.rsm.notary import Handover
+from bard.rsm.observer import Certification, certify
 from bard.rsm.records import SENDER_TIMED_OUT, Batch, Equivocation, Proposal, Verdict
 from bard.rsm.schedule import Schedule, Seat
 from bard.wire.codec import Tagged, decode, digest, digest_of, encode
@@ -31,6 +32,7 @@ class State(msgspec.Struct, array_like=True):
     notes: list[bytes] = []  # encoded, for the running instance to certify
     verdicts: dict[str, Verdict] = {}
     tab: int = 0
+    transfers: dict[str, Certification] = {}  # the latest checkpoint transfer to each member
 
     @classmethod
     def genesis(cls, group: bytes, roster: Roster) -> "State":
@@ -122,6 +124,7 @@ def apply(state: State, service: Service, group: bytes, value: bytes) -> Batch |
     if batch is not None:
         _judge_equivocations(step, batch)
         _judge_badlists(step, batch)
+        _observe_transfer(step, batch)
     service.apply(step)
     if state.next_roster != state.roster:
         state.next_roster = replace(state.next_roster, epoch=state.roster.epoch + 1)
@@ -146,6 +149,20 @@ def _judge_equivocations(step: Step, batch: Batch) -> None:
         instance = proposal.instance
         if instance >= seat.since_height and not is_first_round(step.roster, instance):
             step.convict(accused.name, "equivocation", encode(proof))
+
+
+def _observe_transfer(step: Step, batch: Batch) -> None:
+    if batch.confirmation is None:
+        return
+    state, last = step.state, step.state.transfers.get(step.sender)
+    heights = range(last.transfer.height + 1 if last else 0, state.height + 1)
+    try:
+        certification = certify(step.verifier(), step.sender, batch.confirmation, heights)
+    except Malformed:
+        return
+    state.transfers[step.sender] = certification
+    if certification.acknowledged:
+        state.tab += certification.transfer.stake(step.roster)
 
 
 def _judge_badlists(step: Step, batch: Batch) -> None:

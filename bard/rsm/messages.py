@@ -93,21 +93,42 @@ class Payment(Tagged, frozen=True):
 
 
 class Fetch(Tagged, frozen=True):
-    """Asks for entries from `height`. If they are gone, for the checkpoint from `offset`."""
+    """Asks for entries from `height`. If they are gone, the answer is an `Offer`."""
 
     height: Count
-    offset: Count
+    limit: Count  # in bytes; the answer ends with the entry that passes it
+    asked_ms: int = 0  # comes back with the answer, which tells the asker how slow the link is
 
 
 class Entries(Tagged, frozen=True):
     position: Position
     entries: tuple[Entry, ...]
+    asked_ms: int = 0
+
+
+class Inquire(Tagged, frozen=True):
+    """Asks for an `Offer` of the checkpoint at `height`."""
+
+    height: Count
+
+
+class Offer(Tagged, frozen=True):
+    seal: Notarized
+    summary: Signed
+
+
+class FetchPart(Tagged, frozen=True):
+    height: Count
+    offset: Count
+    limit: Count
+    asked_ms: int
 
 
 class CheckpointPart(Tagged, frozen=True):
-    seal: Notarized
+    height: Count
     offset: Count
     data: bytes
+    asked_ms: int
 
 
 class Handovers(Tagged, frozen=True):
@@ -116,7 +137,8 @@ class Handovers(Tagged, frozen=True):
 
 Ask = Propose | Read | Agree | Write
 Queued = Ask | SetTurn | Ack | Decided | Penance | Seen
-Message = Queued | Announce | Status | Bill | Payment | Fetch | Entries | CheckpointPart | Handovers
+CatchingUp = Fetch | Entries | Inquire | Offer | FetchPart | CheckpointPart | Handovers
+Message = Queued | Announce | Status | Bill | Payment | CatchingUp
 
 
 def turn_and_phase(ask: Ask) -> tuple[int, Phase]:

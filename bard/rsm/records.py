@@ -83,6 +83,7 @@ class Batch(Record, frozen=True):
     untimely: Bits = b""
     badlist: Bits = b""
     equivocations: tuple[Equivocation, ...] = ()
+    confirmation: Signed | None = None  # of a checkpoint that the sender received
 
 
 class Entry(Record, frozen=True):

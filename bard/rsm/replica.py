@@ -12,6 +12,7 @@ from bard.errors import Malformed
 from bard.rsm import messages as m
 from bard.rsm.catchup import CatchUp
 from bard.rsm.debts import Accounts
+from bard.rsm.dues import Dues
 from bard.rsm.effects import NEVER, Journal
 from bard.rsm.exchange import Exchange
 from bard.rsm.future import FutureMessages
@@ -59,7 +60,8 @@ class Replica:
         self.journal = Journal()
         self.log = Log(charter, service, self.journal, saved)
         self.accounts = Accounts(signer, self.journal, saved.get("accounts"), self.send, session)
-        self.catch_up = CatchUp(self.log, self.send)
+        self.catch_up = CatchUp(self.log, signer, self.send)
+        self.dues = Dues(self.log, signer, self.accounts, self.journal, saved.get("dues"))
         self.pacing = Pacing(self.log, signer, self.send)
         self.penances: Counter[str] = Counter()  # indictments seen since this node started
         self.untimely: set[str] = set()
@@ -123,9 +125,16 @@ class Replica:
             case m.Payment():
                 self._on_payment(peer, message)
             case m.Fetch():
-                self.catch_up.serve(peer, message)
+                self.catch_up.supply.on_fetch(peer, message, self.catch_up.position(), now_ms)
             case m.Entries():
                 self._on_entries(peer, message, now_ms)
+            case m.Inquire():
+                self.catch_up.supply.offer(peer, message.height, now_ms)
+            case m.Offer():
+                self._on_offer(peer, message, now_ms)
+            case m.FetchPart():
+                if served := self.catch_up.supply.on_fetch_part(peer, message, now_ms):
+                    self.dues.on_served(served, now_ms)
             case m.CheckpointPart():
                 self._on_checkpoint_part(peer, message, now_ms)
             case m.Handovers():
@@ -161,6 +170,7 @@ class Replica:
 
     def _resend(self, peer: str) -> None:
         self.pacing.resend(peer)
+        self.catch_up.download.resend(peer)
         if peer in self.exchange.groups:
             self.exchange.groups[peer].resend()
 
@@ -173,18 +183,22 @@ class Replica:
 
     def _on_entries(self, peer: str, message: m.Entries, now_ms: int) -> None:
         self.catch_up.hear(peer, message.position)
+        self.catch_up.time_answer(peer, message.asked_ms, now_ms)
         for entry in message.entries:
             if entry.certificate.instance == self.log.height:
                 self.exchange.instance.check_entry(entry)
                 self._decide(entry, now_ms)
-                self.catch_up.on_answer(peer)
+                self.catch_up.on_answer(peer, now_ms)
+
+    def _on_offer(self, peer: str, offer: m.Offer, now_ms: int) -> None:
+        if offer.seal.basis.epoch > self.log.chain.latest.epoch:
+            self.send(peer, m.Status(self.catch_up.position(), resend=False))
+        else:
+            self.catch_up.on_offer(peer, offer, now_ms)
 
     def _on_checkpoint_part(self, peer: str, part: m.CheckpointPart, now_ms: int) -> None:
-        if part.seal.basis.epoch > self.log.chain.latest.epoch:
-            self.send(peer, m.Status(self.catch_up.position(), resend=False))
-        elif checkpoint := self.catch_up.on_part(peer, part, now_ms):
+        if checkpoint := self.catch_up.on_part(peer, part, now_ms):
             self.log.install(checkpoint)
-            self.catch_up.on_answer(peer)
             self._hurry = True
             self._begin(now_ms)
 
@@ -203,6 +217,8 @@ class Replica:
             self._decide(entry, now_ms)
         self._close_instances(now_ms)
         self.catch_up.advance(now_ms, lacks_value=self.exchange.instance.certificate is not None)
+        if confirmation := self.catch_up.download.take_confirmation(now_ms):
+            self.dues.confirm(confirmation)
         self.accounts.send_bills(self.catch_up.position)
         self.accounts.pay_bills(now_ms, self.catch_up.group_tab, self.rules.heartbeat_ms)
         if now_ms >= self._reminder_ms:
@@ -267,6 +283,7 @@ class Replica:
             untimely=roster.to_bits(self.untimely),
             badlist=roster.to_bits(self.accounts.badlist(self.rules.max_response_time_ms)),
             equivocations=(self.equivocation,) if self.equivocation else (),
+            confirmation=self.dues.book.confirmation,
         )
 
     # From one instance to the next
@@ -279,7 +296,7 @@ class Replica:
         for peer in self.accounts.books:
             if peer not in self.log.state.schedule.seats:
                 self.accounts.write_off(peer)
-        self.catch_up.on_progress()
+        self.catch_up.on_progress(now_ms)
         self._due_ms = NEVER
         if self.log.height > self._restart_height:
             self._reminder_ms = NEVER
@@ -306,6 +323,7 @@ class Replica:
             if batch and self.equivocation in batch.equivocations:
                 self.equivocation = None
         self._count_service_time(now_ms)
+        self.dues.on_decided(exchange.setting.sender, batch, now_ms)
 
         self._hurry = exchange.instance.certificate is None  # fetched, not seen as it happened
         if number + OPEN_INSTANCES > self.catch_up.group_height():
@@ -337,6 +355,7 @@ class Replica:
             for peer, group in exchange.groups.items():
                 owed = group.close()
                 if state.roster.is_seated(peer):
+                    owed = self.dues.after_rebate(peer, owed) if exchange.charge_limit else owed
                     self.accounts.charge(peer, owed, exchange.charge_limit)
             if exchange.charge_limit and exchange.instance.is_voter:
                 for peer in exchange.instance.turns.untimely(exchange.setting.voters):

@@ -117,6 +117,8 @@ class Net:
         self.now = 0
         self.loss = 0.0
         self.delay_ms = (5, 5)
+        self.bytes_per_s = {}  # by receiver, shared by all who send to it
+        self._busy_until = {}
         self.cut = set()  # of (from, to)
         self.tamper = lambda source, target, message: message
         self.sent = []  # of (from, to, message)
@@ -227,6 +229,10 @@ class Net:
         for peer, packet in effects.send:
             if (name, peer) not in self.cut and self.random.random() >= self.loss:
                 arrival_ms = self.now + self.random.randint(*self.delay_ms)
+                if peer in self.bytes_per_s:
+                    arrival_ms = max(arrival_ms, self._busy_until.get(peer, 0))
+                    arrival_ms += 1000 * len(packet) // self.bytes_per_s[peer]
+                    self._busy_until[peer] = arrival_ms
                 heapq.heappush(self._packets, (arrival_ms, next(self.numbers), name, peer, packet))
 
     # What the test looks at

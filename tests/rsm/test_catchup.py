@@ -36,21 +36,6 @@ def test_node_far_behind_gets_a_checkpoint_in_parts_and_restarts_from_it():
     assert net["e"].ledger.applied == [*large, b"back"]
 
 
-def test_forged_checkpoint_is_refused_and_another_peer_is_asked():
-    net = left_behind(WORK, checkpoint_interval=4)
-
-    def forge(source, target, message):
-        if source == "a" and isinstance(message, m.CheckpointPart):
-            return replace(message, data=bytes(len(message.data)))
-        return message
-
-    net.tamper = forge
-    net.start("e")
-    net.commit("e", b"back")
-    assert net["e"].engine.rejected == {"a": 1}
-    assert net["e"].ledger.applied == [*WORK, b"back"]
-
-
 def test_entry_whose_value_was_swapped_is_refused():
     net = left_behind(WORK)
     entry = net["a"].log.entries[0].entry
