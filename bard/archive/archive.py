@@ -26,6 +26,7 @@ class Archive:
         self.keys = keys
         self.cache = cache
         self.workers = workers
+        self.own_folders: list[Path] = []  # the member's home and cache, for backups to leave out
         self.index = ChunkIndex(store, keys, cache, workers)
         self.snapshots = Snapshots(store, keys, workers)
 

@@ -5,7 +5,7 @@ The snapshot is the only commit point. A run that dies earlier leaves packs that
 
 import os
 import time
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -36,7 +36,6 @@ class BackupOptions:
     tags: Sequence[str] = ()
     dry_run: bool = False
     force: bool = False  # save a source even if it has become empty
-    own_folders: Collection[Path] = ()  # the member's home and cache, which are left out
     exclude_caches: bool = False
     exclude_if_present: Sequence[str] = ()
     exclude_larger_than: int | None = None
@@ -96,7 +95,7 @@ def backup(
     report = BackupReport()
     files = FileCache(archive.cache, writer)
     capture = Capture(writer, Chunker(archive.keys.chunker_seed), files, report, observer)
-    walker = Walker(writer, capture, excludes, options.own_folders, report, observer)
+    walker = Walker(writer, capture, excludes, archive.own_folders, report, observer)
     saved = [Source(one.path, one.origin, one in empty) for one in placed if walker.add_source(one)]
     if options.stream:
         saved = [_save_stream(walker, options.stream, report, options.force)]

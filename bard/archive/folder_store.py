@@ -1,14 +1,12 @@
 """An object store in a local folder, for tests and benchmarks."""
 
 import os
-import re
 from contextlib import suppress
 from pathlib import Path
 
-from bard.archive.store import MAX_OBJECT_BYTES, Listed
+from bard.archive.store import Listed, check_object
 from bard.errors import BardError, ObjectMissing, ObjectUnreadable
 
-_NAME = re.compile(r"[a-z0-9._/-]{1,200}")
 _SUFFIX = ".object"
 
 
@@ -20,16 +18,13 @@ class FolderStore:
         folder.mkdir(parents=True, exist_ok=True)
 
     def path_of(self, name: str) -> Path:
-        if not _NAME.fullmatch(name):
-            raise BardError(f"{name!r} is not an object name.")
+        check_object(name)
         return self._folder / (name.replace("/", "+") + _SUFFIX)
 
     def put(self, name: str, data: bytes | bytearray | memoryview, headroom: bool = False) -> None:
-        path = self.path_of(name)
-        if len(data) > MAX_OBJECT_BYTES:
-            raise BardError(f"The object {name} is larger than {MAX_OBJECT_BYTES} bytes.")
+        check_object(name, len(data))
         try:
-            self._write_durably(path, data)
+            self._write_durably(self.path_of(name), data)
         except OSError as error:
             raise BardError(f"Cannot write to {self._folder}: {error.strerror}.") from None
 

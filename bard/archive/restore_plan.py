@@ -5,11 +5,9 @@ from itertools import chain, groupby
 from operator import itemgetter
 from typing import NamedTuple
 
-from blake3 import blake3
-
 from bard.archive.cache import insert_rows, scratch_database
 from bard.archive.records import Entry, decode, encode
-from bard.archive.tree import Found
+from bard.archive.tree import Found, link_key
 
 _RUN_ROWS = 768
 _SCHEMA = """
@@ -102,9 +100,7 @@ class RestorePlan:
         path, entry = found
         if entry.inode is None:
             return False
-        # The file may have changed, or its inode number been reused, between its two names.
-        same = entry.inode, entry.type, entry.content, entry.target, entry.device, entry.mtime
-        key = blake3(encode(same)).digest()
+        key = link_key(entry)
         first = self._db.execute("SELECT path FROM inodes WHERE key = ?", (key,)).fetchone()
         if first is None:
             self._db.execute("INSERT INTO inodes VALUES (?, ?)", (key, path))

@@ -1,18 +1,48 @@
 """Where the paths given to a backup go in its snapshot."""
 
+import glob
 import os
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 from bard.archive.tree import split, stored_path
 from bard.errors import BardError
-from bard.text import printable
+from bard.text import printable, read_text
 
 
 class Placed(NamedTuple):
     typed: bytes
     path: bytes  # in the snapshot; empty when the folder's entries become the snapshot's root
     origin: bytes  # absolute
+
+
+def read_path_list(file: Path) -> list[str]:
+    """One path a line. A line that names no file as it stands is tried less its outer spaces and
+    quotes, with `~` for the home folder, and as a shell pattern.
+    """
+    paths = []
+    for line in read_text(file).split("\n"):
+        bare = line.strip()
+        if bare and os.path.lexists(line):
+            paths.append(line)
+        elif bare and not bare.startswith("#"):
+            is_quoted = len(bare) > 2 and bare[0] == bare[-1] == '"'
+            bare = os.path.expanduser(bare[1:-1] if is_quoted else bare)
+            is_literal = "\0" in bare or os.path.lexists(bare)
+            paths += (not is_literal and sorted(glob.glob(bare))) or [bare]
+    return paths
+
+
+def read_raw_path_list(file: Path) -> list[str]:
+    """Paths that each end in a NUL byte, as `find -print0` writes them."""
+    try:
+        data = file.read_bytes()
+    except OSError as error:
+        raise BardError(f"Cannot read {file}: {error.strerror}.") from None
+    if data and not data.endswith(b"\0"):
+        raise BardError(f"{file} does not end in a NUL byte; give lines of text to --files-from.")
+    return [os.fsdecode(path) for path in data.split(b"\0") if path]
 
 
 def place_sources(typed_paths: Sequence[bytes]) -> list[Placed]:

@@ -1,10 +1,12 @@
 """The object store that an archive lives in."""
 
+import re
 from typing import NamedTuple, Protocol
 
 from bard.errors import BardError
 
 MAX_OBJECT_BYTES = 8 << 20
+_NAME = re.compile(r"[a-z0-9._/-]{1,200}")
 
 
 class Listed(NamedTuple):
@@ -32,6 +34,13 @@ class ObjectStore(Protocol):
 
     def delete(self, name: str) -> None:
         """Remove an object if it is there."""
+
+
+def check_object(name: str, size: int = 0) -> None:
+    if not _NAME.fullmatch(name):
+        raise BardError(f"{name!r} is not an object name.")
+    if size > MAX_OBJECT_BYTES:
+        raise BardError(f"The object {name} is larger than {MAX_OBJECT_BYTES} bytes.")
 
 
 def is_over_quota(error: BardError) -> bool:

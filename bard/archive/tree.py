@@ -2,11 +2,13 @@
 
 import os
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
+from blake3 import blake3
+
 from bard.archive.pages import LoadPage, children, leaves, load_referenced
-from bard.archive.records import Entry, Gap, Ref, Snapshot, Type, decode_page
+from bard.archive.records import Entry, Gap, Ref, Snapshot, Type, decode_page, encode
 from bard.archive.workers import is_damage
 from bard.errors import BardError, Malformed
 from bard.text import printable
@@ -47,10 +49,18 @@ def is_safe_name(name: bytes) -> bool:
     return name not in (b"", b".", b"..") and b"/" not in name and b"\0" not in name
 
 
+def link_key(entry: Entry) -> bytes:
+    """The same for the names of one hard-linked file."""
+    # The file may have changed, or its inode number been reused, between its two names.
+    same = entry.inode, entry.type, entry.content, entry.target, entry.device, entry.mtime
+    return blake3(encode(same)).digest()
+
+
 class Tree:
     def __init__(self, snapshot: Snapshot, load: LoadPage) -> None:
         self._snapshot = snapshot
         self._load = load
+        self.root = snapshot.root
 
     def walk(self, paths: Sequence[bytes] = ()) -> Iterator[Found | Problem]:
         """Everything at or below `paths` and the folders above them, each folder before its
@@ -60,6 +70,24 @@ class Tree:
         if not wanted or b"" in wanted:
             return self._walk_below(b"", self._snapshot.root)
         return self._walk_chains([self._chain_to(path) for path in wanted])
+
+    def walk_all(self, enters: Callable[[Found], bool]) -> Iterator[Found | Problem]:
+        """Everything but the insides of the folders that `enters` turns down."""
+        return self._walk_below(b"", self.root, enters)
+
+    def look_up(self, path: bytes) -> Found:
+        return self._chain_to(path)[-1]
+
+    def entries(self, refs: Iterable[Ref]) -> Iterator[Entry]:
+        """One folder's, by name. Raises at the first that is lost."""
+        for entry in self._entries(refs):
+            if isinstance(entry, BardError):
+                raise BardError(
+                    f"Part of snapshot {self._snapshot.id[:8]} cannot be read. {entry} "
+                    "See `bard status`."
+                )
+            if is_safe_name(entry.name):
+                yield entry
 
     def gaps(self) -> Iterator[Gap]:
         for ref in leaves(self._snapshot.gaps, self._load):
@@ -102,7 +130,9 @@ class Tree:
             refs = children(ref, self._load)
         return None
 
-    def _walk_below(self, path: bytes, refs: Sequence[Ref]) -> Iterator[Found | Problem]:
+    def _walk_below(
+        self, path: bytes, refs: Sequence[Ref], enters: Callable[[Found], bool] = bool
+    ) -> Iterator[Found | Problem]:
         stack = [self._entries(refs)]
         while stack:
             entry = next(stack[-1], None)
@@ -115,9 +145,9 @@ class Tree:
                 reason = f'It holds the unsafe name "{printable(entry.name)}", which is refused.'
                 yield Problem(path or b".", reason)
             else:
-                yield Found(join(path, entry.name), entry)
-                if entry.type is Type.FOLDER:
-                    path = join(path, entry.name)
+                yield (found := Found(join(path, entry.name), entry))
+                if entry.type is Type.FOLDER and enters(found):
+                    path = found.path
                     stack.append(self._entries(entry.content))
 
     def _entries(self, refs: Iterable[Ref]) -> Iterator[Entry | BardError]:

@@ -3,6 +3,7 @@
 import stat
 from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
+from typing import TYPE_CHECKING
 
 from bard.archive.records import FILE_TYPE_BITS, Snapshot, Time, Type
 from bard.archive.report import BackupReport, RestoreReport
@@ -10,7 +11,13 @@ from bard.archive.tree import Found
 from bard.text import printable
 from bard.units import format_size, plural
 
+if TYPE_CHECKING:
+    from bard.archive.retention import Verdict
+    from bard.archive.search import Change
+
 SHORT_ID = 8
+_SHOWN_PATHS = 5
+_COLUMNS = ("ID", "Time", "Host", "Tags", "Files", "Size", "Paths")
 
 
 def iso_time(time: Time) -> str:
@@ -51,25 +58,43 @@ def snapshot_json(snapshot: Snapshot) -> dict[str, object]:
     }
 
 
-def snapshot_table(snapshots: Sequence[Snapshot]) -> Iterator[str]:
-    rows = [("ID", "Time", "Host", "Tags", "Files", "Size", "Paths")]
-    for snapshot in snapshots:
-        lacks = f" (incomplete: lacks {plural(snapshot.gap_count, 'path')})"
-        rows.append(
-            (
-                snapshot.id[:SHORT_ID],
-                local_time(snapshot.time),
-                printable(snapshot.host),
-                printable(",".join(snapshot.tags)),
-                f"{snapshot.totals.files:,}",
-                format_size(snapshot.totals.size),
-                ", ".join(_paths(snapshot)) + (lacks if snapshot.gaps else ""),
-            )
-        )
+def _snapshot_row(snapshot: Snapshot) -> tuple[str, ...]:
+    paths = _paths(snapshot)
+    shown = ", ".join(paths[:_SHOWN_PATHS]) + (", ..." if len(paths) > _SHOWN_PATHS else "")
+    lacks = f" (incomplete: lacks {plural(snapshot.gap_count, 'path')})"
+    return (
+        snapshot.id[:SHORT_ID],
+        local_time(snapshot.time),
+        printable(snapshot.host),
+        printable(",".join(snapshot.tags)),
+        f"{snapshot.totals.files:,}",
+        format_size(snapshot.totals.size),
+        shown + (lacks if snapshot.gaps else ""),
+    )
+
+
+def _table(rows: Sequence[Sequence[str]], alignments: str) -> Iterator[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
-        cells = zip(row, "<<<<>><", widths, strict=True)
+        cells = zip(row, alignments, widths, strict=True)
         yield "  ".join(f"{cell:{align}{width}}" for cell, align, width in cells).rstrip()
+
+
+def snapshot_table(snapshots: Sequence[Snapshot]) -> Iterator[str]:
+    return _table([_COLUMNS, *map(_snapshot_row, snapshots)], "<<<<>><")
+
+
+def verdict_table(verdicts: Sequence["Verdict"]) -> Iterator[str]:
+    rows = [
+        (f"keep ({', '.join(reasons)})" if reasons else "forget", *_snapshot_row(snapshot))
+        for snapshot, reasons in verdicts
+    ]
+    return _table([("", *_COLUMNS), *rows], "<<<<<>><")
+
+
+def change_json(change: "Change") -> dict[str, object]:
+    old, new = (one and entry_json(Found(change.path, one)) for one in (change.old, change.new))
+    return {"path": printable(change.path), "change": change.kind, "old": old, "new": new}
 
 
 def entry_json(found: Found) -> dict[str, object]:
@@ -141,6 +166,7 @@ def restore_json(snapshot: Snapshot, report: RestoreReport) -> dict[str, object]
         "folders": report.folders,
         "size": report.size,
         "written_bytes": report.written_bytes,
+        "skipped": report.skipped,
         "failed": report.failed,
         "not_set": dict(report.not_set),
     }
@@ -151,7 +177,7 @@ def restore_summary(snapshot: Snapshot, report: RestoreReport, target: str) -> s
         f"Restored {plural(report.files, 'file')} in {plural(report.folders, 'folder')}, "
         f"{format_size(report.size)}, from snapshot {snapshot.id[:SHORT_ID]} "
         f"to {printable(target)}."
-    )
+    ) + (f" Left {plural(report.skipped, 'existing path')} alone." if report.skipped else "")
 
 
 def restore_warnings(snapshot: Snapshot, report: RestoreReport) -> Iterator[str]:
@@ -159,7 +185,12 @@ def restore_warnings(snapshot: Snapshot, report: RestoreReport) -> Iterator[str]
         counts = (f"{what} on {plural(count, 'path')}" for what, count in report.not_set.items())
         yield f"Could not set: {'; '.join(counts)}."
     if snapshot.gaps:
-        yield (
-            f"This snapshot lacks {plural(snapshot.gap_count, 'path')} that its backup could not "
-            f"read; `bard ls {snapshot.id[:SHORT_ID]}` names them."
-        )
+        yield lacking(snapshot)
+
+
+def lacking(snapshot: Snapshot) -> str:
+    short_id = snapshot.id[:SHORT_ID]
+    return (
+        f"Snapshot {short_id} lacks {plural(snapshot.gap_count, 'path')} that its backup could "
+        f"not read; `bard ls {short_id}` names them."
+    )

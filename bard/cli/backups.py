@@ -3,39 +3,37 @@
 Each imports the archive when it runs, so that `bard --help` need not.
 """
 
-import json
 import os
 import sys
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from bard.cli.context import NEEDS_ATTENTION, json_option, open_repository, print_json
+from bard.cli.backup_context import (
+    SIZE,
+    fail_if_unreadable,
+    host_filter,
+    json_list_lines,
+    open_backups,
+    print_lines,
+    read_snapshots,
+    tag_filter,
+)
+from bard.cli.context import NEEDS_ATTENTION, json_option, kit_option, print_json
 from bard.errors import BardError
 from bard.text import printable
 from bard.units import plural
 
 if TYPE_CHECKING:
-    from bard.archive.archive import Archive
+    from bard.archive.target import Overwrite
 
-
-@contextmanager
-def _open_archive() -> Iterator[tuple["Archive", list[Path]]]:
-    """The member's archive, and the folders that are bard's own."""
-    from bard.archive.archive import open_archive
-
-    with (
-        open_repository() as repository,
-        open_archive(repository.store, repository.secret, repository.cache_dir) as archive,
-    ):
-        yield archive, [path for path in (repository.home, repository.cache_dir) if path]
+_FILE = click.Path(path_type=Path, readable=False)
 
 
 @click.command()
-@click.argument("paths", nargs=-1, required=True, metavar="PATH...")
+@click.argument("paths", nargs=-1, metavar="PATH...")
 @click.option(
     "--exclude",
     "-e",
@@ -48,22 +46,56 @@ def _open_archive() -> Iterator[tuple["Archive", list[Path]]]:
     "--exclude-file",
     "pattern_files",
     multiple=True,
-    type=click.Path(path_type=Path, readable=False),
+    type=_FILE,
     metavar="FILE",
     help="Read such patterns from FILE, one a line. Repeatable.",
 )
+@click.option("--exclude-caches", is_flag=True, help="Save folders with a CACHEDIR.TAG empty.")
+@click.option(
+    "--exclude-if-present",
+    multiple=True,
+    metavar="NAME",
+    help="Save folders empty that hold a file of this name. Repeatable.",
+)
+@click.option("--exclude-larger-than", type=SIZE, help="Leave out larger files, as in 1GiB.")
+@click.option("--one-file-system", "-x", is_flag=True, help="Do not enter other file systems.")
+@click.option(
+    "--files-from",
+    multiple=True,
+    type=_FILE,
+    metavar="FILE",
+    help="Read more paths from FILE, one a line; - is standard input. Repeatable.",
+)
+@click.option(
+    "--files-from-raw",
+    multiple=True,
+    type=_FILE,
+    metavar="FILE",
+    help="The same for the output of find -print0.",
+)
+@click.option("--stdin", is_flag=True, help="Save standard input as one file.")
+@click.option(
+    "--stdin-from-command",
+    is_flag=True,
+    help="Run the words after -- and save the output, unless the command fails.",
+)
+@click.option("--stdin-filename", metavar="NAME", help="The name of that file. Default: stdin.")
+@click.option("--host", metavar="NAME", help="Record this in place of the machine's name.")
 @click.option("--tag", "tags", multiple=True, metavar="TAG", help="Label the snapshot. Repeatable.")
 @click.option("--dry-run", "-n", is_flag=True, help="Say what would be stored, and store nothing.")
-@click.option("--force", is_flag=True, help="Save a folder even if it has become empty.")
+@click.option("--force", is_flag=True, help="Save a folder or an input even if it is now empty.")
 @json_option
 def backup(
     paths: tuple[str, ...],
     patterns: tuple[str, ...],
     pattern_files: tuple[Path, ...],
-    tags: tuple[str, ...],
-    dry_run: bool,
-    force: bool,
+    files_from: tuple[Path, ...],
+    files_from_raw: tuple[Path, ...],
+    stdin: bool,
+    stdin_from_command: bool,
+    stdin_filename: str | None,
     as_json: bool,
+    **options: Any,
 ) -> None:
     """Save files and folders as a new snapshot.
 
@@ -74,16 +106,38 @@ def backup(
     Examples:
       bard backup photos
       bard backup ~/work --exclude '*.o' --exclude node_modules/ --tag nightly
+      bard backup --stdin-from-command --stdin-filename db.sql -- pg_dump shop
     """
     from bard.archive import backup as archiving
     from bard.archive.excludes import read_patterns
+    from bard.archive.sources import read_path_list, read_raw_path_list
+    from bard.archive.stream import Stream
     from bard.cli import backup_views as views
     from bard.cli.backup_progress import watching
 
+    stream, lists = None, files_from + files_from_raw
+    if stdin or stdin_from_command:
+        if lists or (stdin and (paths or stdin_from_command)):
+            raise click.UsageError("Back up either paths, or --stdin, or --stdin-from-command.")
+        if stdin_from_command and not paths:
+            raise click.UsageError("Name the command, as in --stdin-from-command -- pg_dump shop.")
+        if stdin and sys.stdin.isatty():
+            raise click.UsageError("--stdin needs a pipe, as in `date | bard backup --stdin`.")
+        stream = Stream(os.fsencode("stdin" if stdin_filename is None else stdin_filename), paths)
+    elif stdin_filename is not None:
+        raise click.UsageError("--stdin-filename goes with --stdin or --stdin-from-command.")
+    elif not paths and not lists:
+        raise click.UsageError("Name what to back up, as in `bard backup photos`.")
+    sources = list(paths)
+    for files, read in ((files_from, read_path_list), (files_from_raw, read_raw_path_list)):
+        for file in files:
+            sources += read(Path("/dev/stdin") if str(file) == "-" else file)
+    if lists and not sources:
+        raise BardError(f"Nothing to back up: {lists[0]} lists no path; check what made it.")
     excludes = [line for path in pattern_files for line in read_patterns(path)] + list(patterns)
-    with _open_archive() as (archive, own_folders), watching("Backing up", "Not saved") as messages:
-        options = archiving.BackupOptions(excludes, tags, dry_run, force, own_folders)
-        report = archiving.backup(archive, paths, options, messages)
+    chosen = archiving.BackupOptions(excludes=excludes, stream=stream, **options)
+    with open_backups() as archive, watching("Backing up", "Not saved") as messages:
+        report = archiving.backup(archive, sources, chosen, messages)
     if as_json:
         print_json(views.backup_json(report) | {"problems": messages.problems})
     else:
@@ -93,8 +147,11 @@ def backup(
 
 
 @click.command()
+@tag_filter
+@host_filter
+@kit_option
 @json_option
-def snapshots(as_json: bool) -> None:
+def snapshots(tags: tuple[str, ...], host: str | None, kit: Path | None, as_json: bool) -> None:
     """List your snapshots, oldest first.
 
     \b
@@ -103,31 +160,26 @@ def snapshots(as_json: bool) -> None:
     """
     from bard.cli import backup_views as views
 
-    readable, unreadable = [], 0
-    with _open_archive() as (archive, _):
-        for snapshot_id, snapshot in archive.snapshots.each():
-            if isinstance(snapshot, BardError):
-                unreadable += 1
-                short_id = snapshot_id[: views.SHORT_ID]
-                click.echo(f"Snapshot {short_id}: {printable(str(snapshot))}", err=True)
-            else:
-                readable.append(snapshot)
+    with open_backups(kit) as archive:
+        chosen, unreadable = read_snapshots(archive, tags, host)
     if as_json:
-        print_json([views.snapshot_json(snapshot) for snapshot in readable])
-    elif readable:
-        click.echo("\n".join(views.snapshot_table(readable)))
+        print_json([views.snapshot_json(snapshot) for snapshot in chosen])
+    elif chosen:
+        click.echo("\n".join(views.snapshot_table(chosen)))
+    elif tags or host:
+        click.echo("No snapshot matches; `bard snapshots` lists them all.")
     elif not unreadable:
         click.echo("There are no snapshots yet; make one with `bard backup PATH`.")
-    if unreadable:
-        raise BardError(f"{plural(unreadable, 'snapshot')} could not be read; see `bard status`.")
+    fail_if_unreadable(unreadable)
 
 
 @click.command()
 @click.argument("snapshot")
 @click.argument("paths", nargs=-1, metavar="[PATH]...")
 @click.option("--long", "-l", is_flag=True, help="Show mode, owner, size and time.")
+@kit_option
 @json_option
-def ls(snapshot: str, paths: tuple[str, ...], long: bool, as_json: bool) -> None:
+def ls(snapshot: str, paths: tuple[str, ...], long: bool, kit: Path | None, as_json: bool) -> None:
     """List the files in a snapshot.
 
     SNAPSHOT is `latest` or the start of an id. With PATH, only what is at or below it.
@@ -151,31 +203,19 @@ def ls(snapshot: str, paths: tuple[str, ...], long: bool, as_json: bool) -> None
             elif is_within(found.path, wanted):
                 yield found
 
-    with _open_archive() as (archive, _):
+    with open_backups(kit) as archive:
         tree = archive.tree(archive.snapshots.find(snapshot))
         entries = listed(tree.walk(wanted))
         if as_json:
-            _print_json_list(map(views.entry_json, entries))
+            print_lines(json_list_lines(map(views.entry_json, entries)))
         else:
-            lines = (
-                views.entry_line(found) if long else printable(found.path) for found in entries
-            )
-            sys.stdout.writelines(f"{line}\n" for line in lines)
-        sys.stdout.flush()
+            print_lines(views.entry_line(one) if long else printable(one.path) for one in entries)
         gaps = Messages("Not in this snapshot")
         for gap in tree.gaps():
             if is_within(gap.path, wanted):
                 gaps.problem(gap.path, gap.reason)
     if damage.problems:
         raise BardError("Part of this snapshot could not be read; see `bard status`.")
-
-
-def _print_json_list(values: Iterable[object]) -> None:
-    """One value at a time, since a snapshot can hold millions."""
-    sys.stdout.write("[")
-    for position, value in enumerate(values):
-        sys.stdout.write(f"{',' if position else ''}\n  {json.dumps(value)}")
-    sys.stdout.write("\n]\n")
 
 
 @click.command()
@@ -188,8 +228,23 @@ def _print_json_list(values: Iterable[object]) -> None:
     metavar="PATH",
     help="Restore only this file or folder, as `bard ls` names it. Repeatable.",
 )
+@click.option(
+    "--overwrite",
+    type=click.Choice(["always", "if-changed", "if-newer", "never"]),
+    default="always",
+    help="When to replace a file in DIR: if its content differs (the default), if its size or "
+    "time does, if the snapshot's is newer, or never.",
+)
+@kit_option
 @json_option
-def restore(snapshot: str, target: str, include: tuple[str, ...], as_json: bool) -> None:
+def restore(
+    snapshot: str,
+    target: str,
+    include: tuple[str, ...],
+    overwrite: "Overwrite",
+    kit: Path | None,
+    as_json: bool,
+) -> None:
     """Write a snapshot's files into a folder.
 
     SNAPSHOT is `latest` or the start of an id. Files of the same name are replaced, and others are
@@ -199,6 +254,7 @@ def restore(snapshot: str, target: str, include: tuple[str, ...], as_json: bool)
     Examples:
       bard restore latest --target out
       bard restore 4f2a --target out --include photos/cat.jpg
+      bard restore latest --target out --kit node1.kit
     """
     from bard.archive import restore as restoring
     from bard.cli import backup_views as views
@@ -206,9 +262,9 @@ def restore(snapshot: str, target: str, include: tuple[str, ...], as_json: bool)
 
     if not target or not all(include):
         raise click.UsageError("--target and --include each need a path that is not empty.")
-    with _open_archive() as (archive, _), watching("Restoring", "Not restored") as messages:
+    with open_backups(kit) as archive, watching("Restoring", "Not restored") as messages:
         chosen = archive.snapshots.find(snapshot)
-        report = restoring.restore(archive, chosen, Path(target), include, messages)
+        report = restoring.restore(archive, chosen, Path(target), include, messages, overwrite)
     for warning in views.restore_warnings(chosen, report):
         click.echo(warning, err=True)
     if as_json:

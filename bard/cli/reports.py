@@ -7,24 +7,34 @@ from typing import Any
 
 import click
 
+from bard.cli.backup_age import add_backup_age
+from bard.cli.backup_context import DURATION_MS
 from bard.cli.context import NEEDS_ATTENTION, json_option, open_node, print_json
 from bard.text import printable
-from bard.units import format_size, plural
+from bard.units import format_duration, format_size, plural
 
 
 @click.command()
+@click.option(
+    "--max-backup-age",
+    "max_age_ms",
+    type=DURATION_MS,
+    help="The last complete backup must be newer. Default: max_backup_age in bard.toml.",
+)
 @json_option
-def status(as_json: bool) -> None:
+def status(max_age_ms: int | None, as_json: bool) -> None:
     """Say how safe your backups are, and how the group is doing.
 
     The exit code is 3 when something needs attention.
 
     \b
-    Example:
+    Examples:
       bard status
+      bard status --max-backup-age 2d
     """
     with open_node() as node:
         report = node.status()
+    add_backup_age(report, max_age_ms)
     if as_json:
         print_json(report)
     else:
@@ -50,6 +60,8 @@ def status_lines(report: dict[str, Any]) -> Iterator[str]:
     yield f"{report['member']}, in a group of {len(members)} with f = {report['f']}"
     yield ""
     yield f"Backups  {_safety(report['backups'])}"
+    if last := report["backups"].get("last_good"):
+        yield f"Latest   {last['id'][:8]}, {format_duration(last['age_ms'])} ago"
     yield f"Quota    {format_size(quota['used'])} of {format_size(quota['limit'])} used"
     yield f"Log      height {report['height']:,}{', stalled' if report['log']['stalled'] else ''}"
     yield ""

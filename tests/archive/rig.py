@@ -128,15 +128,16 @@ class Rig:
     def open(self):
         return open_archive(self.store, SECRET, self.cache)
 
-    def backup(self, *paths, **options):
+    def backup(self, *paths, own_folders=(), **options):
         with self.open() as archive:
+            archive.own_folders = own_folders
             return backup(archive, paths or ["src"], BackupOptions(**options), self.heard)
 
-    def restore(self, *include, snapshot="latest", target="out"):
+    def restore(self, *include, snapshot="latest", target="out", overwrite="always"):
         self.store.gets.clear()
         with self.open() as archive:
             chosen = archive.snapshots.find(snapshot)
-            return restore(archive, chosen, Path(target), include, self.heard)
+            return restore(archive, chosen, Path(target), include, self.heard, overwrite)
 
     def entries(self, *paths):
         with self.open() as archive:

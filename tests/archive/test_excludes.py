@@ -1,4 +1,6 @@
+import os
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -51,3 +53,35 @@ def test_an_anchored_pattern_that_matches_nothing_gets_a_warning(rig):
     rig.write("build/out")
     rig.backup(excludes=["/biuld", "*.tmp"])
     assert rig.heard.notices == ['The pattern "/biuld" matched nothing.']
+
+
+def test_marked_folders_keep_only_their_marker_and_large_files_stay_out(rig):
+    rig.write("cache/CACHEDIR.TAG", b"Signature: 8a477f597d28d172789f06886806bc55\n")
+    rig.write("forged/CACHEDIR.TAG", b"something else")
+    rig.write("private/.nobackup")
+    for name in ("cache/file", "forged/file", "private/file"):
+        rig.write(name)
+    rig.write("large", bytes(101))
+    rig.backup(exclude_caches=True, exclude_if_present=[".nobackup"], exclude_larger_than=100)
+    assert [path for path, entry in rig.entries().items() if entry.type == "file"] == [
+        b"src/cache/CACHEDIR.TAG",
+        b"src/forged/CACHEDIR.TAG",
+        b"src/forged/file",
+        b"src/private/.nobackup",
+    ]
+
+
+def test_another_file_system_is_saved_empty_unless_it_is_named_too(rig, monkeypatch):
+    rig.write("mount/file")
+    real_lstat, mount = os.lstat, os.stat("src/mount").st_ino
+
+    def lstat(*arguments, **options):
+        status = real_lstat(*arguments, **options)
+        fields = {name: getattr(status, name) for name in dir(status) if name.startswith("st_")}
+        return SimpleNamespace(**fields | {"st_dev": status.st_dev + (status.st_ino == mount)})
+
+    monkeypatch.setattr(os, "lstat", lstat)
+    rig.backup(one_file_system=True)
+    assert list(rig.entries()) == [b"src", b"src/mount"]
+    rig.backup("src", "src/mount", one_file_system=True)
+    assert b"src/mount/file" in rig.entries()

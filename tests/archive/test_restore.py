@@ -216,3 +216,36 @@ def test_a_full_disk_stops_the_restore_at_once(rig, monkeypatch):
     monkeypatch.setattr(os, "pwrite", refuse)
     with pytest.raises(BardError, match="stopped at src/file: No space left"):
         rig.restore()
+
+
+@pytest.mark.parametrize(
+    ("overwrite", "replaced"),
+    [
+        ("always", {"older", "newer", "disguised"}),
+        ("if-changed", {"older", "newer"}),
+        ("if-newer", {"older"}),
+        ("never", set()),
+    ],
+)
+def test_the_overwrite_policy_decides_which_files_are_replaced(rig, overwrite, replaced):
+    times = {"older": 10**9 - 1, "newer": 10**9 + 1, "disguised": 10**9}
+    os.makedirs("out/src")
+    for name, seconds in times.items():
+        os.utime(rig.write(name, b"saved"), (0, 10**9))
+        Path("out/src", name).write_bytes(b"local")
+        os.utime(f"out/src/{name}", (0, seconds))
+    rig.write("absent", b"saved")
+    rig.backup()
+    assert not rig.restore(overwrite=overwrite).failed
+    saved = {path.name for path in Path("out/src").iterdir() if path.read_bytes() == b"saved"}
+    assert saved == replaced | {"absent"}
+
+
+def test_a_symlink_that_is_spared_is_not_followed(rig):
+    rig.write("folder/file")
+    rig.backup()
+    os.makedirs("out/src")
+    os.mkdir("outside")
+    os.symlink("../../outside", "out/src/folder")
+    assert rig.restore(overwrite="never").skipped == 1
+    assert os.path.islink("out/src/folder") and os.listdir("outside") == []

@@ -1,42 +1,8 @@
-import json
 import os
 import sys
-from contextlib import nullcontext
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
-
-from bard.archive.folder_store import FolderStore
-from bard.cli import backups
-from bard.cli.main import main
-from bard.node.repository import Repository
-
-
-@pytest.fixture
-def store(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    Path("photos/2024").mkdir(parents=True)
-    Path("photos/2024/cat.jpg").write_text("cat")
-    Path("photos/notes.tmp").write_text("notes")
-    store = FolderStore(tmp_path / "store")
-    repository = Repository(store, bytes(32), tmp_path / "home/cache", tmp_path / "home")
-    monkeypatch.setattr(backups, "open_repository", lambda: nullcontext(repository))
-    return store
-
-
-@pytest.fixture
-def bard(store, monkeypatch, capsys):
-    def run(*arguments, code=0):
-        monkeypatch.setattr(sys, "argv", ["bard", *arguments])
-        with pytest.raises(SystemExit) as ending:
-            main()
-        out, err = capsys.readouterr()
-        assert ending.value.code == code, err
-        data = json.loads(out) if "--json" in arguments else None
-        return SimpleNamespace(out=out, err=err, json=data)
-
-    return run
 
 
 def test_a_backup_is_listed_and_restored_under_the_path_as_typed(bard):
@@ -128,6 +94,81 @@ def test_a_terminal_gets_a_bar_on_standard_error_only(bard, monkeypatch):
     assert result.json["files"] == 2
 
 
-@pytest.mark.parametrize("command", ["backup", "snapshots", "ls", "restore"])
+@pytest.mark.parametrize(
+    "command", ["backup", "snapshots", "ls", "restore", "find", "diff", "dump", "forget", "prune"]
+)
 def test_help_has_an_example(bard, command):
     assert f"bard {command}" in bard(command, "--help").out.partition("Example")[2]
+
+
+def test_a_commands_output_is_saved_as_a_file(bard):
+    bard("backup", "--stdin-from-command", "--stdin-filename", "db/shop.sql", "--", "seq", "400000")
+    assert bard("dump", "latest", "db/shop.sql").out.split() == [*map(str, range(1, 400_001))]
+
+
+@pytest.mark.parametrize(
+    ("command", "words"),
+    [
+        (["sh", "-c", "printf 0123456789; exit 4"], "exited with 4"),
+        (["sh", "-c", "printf 0123456789; kill -9 $$"], "killed by signal 9"),
+        (["true"], "input was empty"),
+        (["./no such program"], "cannot be started"),
+    ],
+)
+def test_a_command_that_fails_or_prints_nothing_gives_no_snapshot(bard, command, words):
+    assert words in bard("backup", "--stdin-from-command", "--", *command, code=1).err
+    assert bard("snapshots", "--json").json == []
+
+
+def test_standard_input_is_saved_as_a_file(bard, monkeypatch):
+    with open("photos/notes.tmp") as piped:
+        monkeypatch.setattr(sys, "stdin", piped)
+        bard("backup", "--stdin")
+    assert bard("dump", "latest", "stdin").out == "notes"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_paths_come_from_a_list_however_it_was_saved(bard, encoding):
+    Path("photos/[a] b ").touch()
+    lines = '# mine\r\n\r\n "photos/notes.tmp" \r\nphotos/*/*.jpg\r\nphotos/[a] b \r\n'
+    Path("list").write_bytes(lines.encode(encoding))
+    assert bard("backup", "--files-from", "list", "--json").json["files"] == 3
+
+
+def test_a_raw_list_takes_any_name(bard):
+    Path("photos/a\n\udcff").touch()
+    Path("list").write_bytes(b"photos/a\n\xff\0")
+    bard("backup", "--files-from-raw", "list")
+    assert bard("ls", "latest").out == "photos\nphotos/a\\n\\xff\n"
+
+
+def test_snapshots_can_be_narrowed_by_tag_and_host(bard):
+    tagged = bard("backup", "photos", "--tag", "a", "--json").json["id"]
+    remote = bard("backup", "photos", "--host", "laptop", "--json").json["id"]
+    assert [one["id"] for one in bard("snapshots", "--tag", "a", "--json").json] == [tagged]
+    assert [one["id"] for one in bard("snapshots", "--host", "laptop", "--json").json] == [remote]
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "backup",
+        "backup --stdin photos",
+        "backup --stdin-from-command",
+        "backup photos --stdin-filename x",
+        "backup photos --exclude-larger-than 10",
+        "restore latest --target out --overwrite maybe",
+        "find /",
+        "forget",
+        "forget --keep-last 0",
+        "forget latest --keep-last 1",
+        "forget --keep-within 30",
+        "forget --keep-last 1 --group-by colour",
+        "prune --max-unused 5",
+    ],
+)
+def test_wrong_usage_exits_2_and_changes_nothing(bard, store, arguments):
+    bard("backup", "photos")
+    before = store.list("")
+    assert "Error: " in bard(*arguments.split(), code=2).err
+    assert store.list("") == before
