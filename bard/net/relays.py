@@ -1,6 +1,7 @@
 """Which members can relay to which, and which of them have served us well."""
 
 import random
+import time
 from collections.abc import Sequence
 from functools import partial
 from itertools import count
@@ -10,6 +11,7 @@ from bard.net.race import race
 from bard.net.stream import Stream
 
 HEAD_START_S = 1.0
+YOUTH_S = 10.0  # a node that has just started may not have heard the offers yet
 
 
 class Relays:
@@ -20,15 +22,23 @@ class Relays:
         self._ranks: dict[tuple[str, str], int] = {}  # by target and relay; the lowest goes first
         self._clock = count(1)
         self._latest = ""
+        self._grown_at = time.monotonic() + YOUTH_S
 
-    def to(self, name: str) -> list[str]:
+    def for_calls(self, name: str) -> list[str]:
+        """A link can wait for an offer. A call that fails ends up before the witness."""
+        offered = self.to(name)
+        if offered or time.monotonic() > self._grown_at:
+            return offered
+        return self.to(name, unoffered=True)
+
+    def to(self, name: str, unoffered: bool = False) -> list[str]:
         """The candidates, best first. Ties fall at random, which spreads the load."""
         names = [
             one.name
             for one in self._endpoint.roster.members
             if one.address and one.standing != "left"
             if one.name not in (name, self._endpoint.signer.name)
-            if not self.hears_offers or name in self.offers.get(one.name, ())
+            if unoffered or not self.hears_offers or name in self.offers.get(one.name, ())
         ]
         random.shuffle(names)
         return sorted(names, key=lambda one: (self._ranks.get((name, one), 0), one != self._latest))

@@ -35,7 +35,7 @@ class Router:
         ways = self._first_hand(name, CALLS)
         relayed: list[Way] = [
             self._way(partial(self._endpoint.reach_through, relay, name, RELAY_CALLS), CALLS)
-            for relay in self._relays.to(name)
+            for relay in self._relays.for_calls(name)
         ]
         ahead = 1 if self.route(name).startswith("via ") else 0
         try:

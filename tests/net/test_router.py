@@ -88,6 +88,16 @@ async def test_a_recovery_kit_reaches_a_hidden_member_through_a_relay(group, hid
     assert (at_b.calls, kit.routes()["b"]) == ([Peer("a", READER)], "via c")
 
 
+async def test_a_node_that_has_just_started_calls_before_it_has_heard_an_offer(group, monkeypatch):
+    monkeypatch.setattr(tls_network, "OFFER_DELAY_S", 1000)
+    monkeypatch.setattr(relays, "YOUTH_S", 1000)
+    c, _ = await group.node("c")
+    await group.node("b", listen=False)
+    await until(lambda: c.is_linked("b"))
+    a, _ = await group.node("a", listen=False)
+    assert await a.call("b", PING, LONG_S) == PING
+
+
 async def test_a_member_that_is_off_is_unreachable_through_relays_too(group):
     await group.node("c")
     with pytest.raises(Unreachable, match="connection refused, and no relay gets through"):

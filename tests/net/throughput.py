@@ -6,6 +6,7 @@ import time
 
 import uvloop
 
+from bard.client.malloc import keep_large_buffers
 from bard.net.transport import Parcel
 from tests.net.group import LONG_S, Group, Recorder
 
@@ -45,6 +46,7 @@ async def measure(group):
 
 
 if __name__ == "__main__":
+    keep_large_buffers()  # as a node does
     group, fork = Group(), multiprocessing.get_context("fork")
     ready = fork.Event()
     fork.Process(target=lambda: uvloop.run(serve(group, ready)), daemon=True).start()
