@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bard.archive.folders import READ_FLAGS
-from bard.archive.sources import Placed
+from bard.archive.sources import Placed, read_lines
 from bard.errors import BardError
-from bard.text import printable, read_text
+from bard.text import printable
 
 _CACHE_TAG = b"CACHEDIR.TAG"
 _CACHE_SIGNATURE = b"Signature: 8a477f597d28d172789f06886806bc55"
@@ -20,8 +20,7 @@ IsExcluded = Callable[[bytes, os.stat_result], bool]
 
 
 def read_patterns(path: Path) -> list[str]:
-    lines = read_text(path).split("\n")
-    return [line for line in lines if line.strip() and not line.startswith("#")]
+    return [line for line in read_lines(path) if line.strip() and not line.startswith("#")]
 
 
 class _Rule(NamedTuple):

@@ -17,12 +17,22 @@ class Placed(NamedTuple):
     origin: bytes  # absolute
 
 
+def read_lines(file: Path) -> list[str]:
+    """Spelt as file names are: in UTF-8 where the locale, as under cron, has no such letters."""
+    text = read_text(file)
+    try:
+        os.fsencode(text)
+    except UnicodeEncodeError:
+        text = os.fsdecode(text.encode())
+    return text.split("\n")
+
+
 def read_path_list(file: Path) -> list[str]:
     """One path a line. A line that names no file as it stands is tried less its outer spaces and
     quotes, with `~` for the home folder, and as a shell pattern.
     """
     paths = []
-    for line in read_text(file).split("\n"):
+    for line in read_lines(file):
         bare = line.strip()
         if bare and os.path.lexists(line):
             paths.append(line)

@@ -134,7 +134,12 @@ def backup(
             sources += read(Path("/dev/stdin") if str(file) == "-" else file)
     if lists and not sources:
         raise BardError(f"Nothing to back up: {lists[0]} lists no path; check what made it.")
-    excludes = [line for path in pattern_files for line in read_patterns(path)] + list(patterns)
+    excludes = []
+    for file in pattern_files:
+        excludes += (found := read_patterns(file))
+        if not found:
+            click.echo(f"{printable(str(file))} holds no pattern, and excludes nothing.", err=True)
+    excludes += patterns
     chosen = archiving.BackupOptions(excludes=excludes, stream=stream, **options)
     with open_backups() as archive, watching("Backing up", "Not saved") as messages:
         report = archiving.backup(archive, sources, chosen, messages)

@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -85,3 +87,14 @@ def test_another_file_system_is_saved_empty_unless_it_is_named_too(rig, monkeypa
     assert list(rig.entries()) == [b"src", b"src/mount"]
     rig.backup("src", "src/mount", one_file_system=True)
     assert b"src/mount/file" in rig.entries()
+
+
+def test_lists_match_utf8_names_in_an_ascii_locale(tmp_path):
+    (tmp_path / "list").write_bytes("caf\xe9\n".encode())
+    code = (
+        "import os, pathlib; from bard.archive.sources import read_path_list;"
+        "print(os.fsencode(*read_path_list(pathlib.Path('list'))))"
+    )
+    ascii_only = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    output = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=ascii_only)
+    assert output == b"b'caf\\xc3\\xa9'\n"

@@ -1,0 +1,131 @@
+"""The benchmark behind `scripts/bench-files`."""
+
+import hashlib
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import click
+
+from bard.errors import BardError
+from bard.lab.cluster import Cluster
+from bard.lab.processes import BARD
+from bard.node.settings import Choices
+
+MAX_PEAK_MIB = 300
+MAX_GROWTH = 1.5  # of the time for each file, from a tenth of the files to all of them
+STEPS = ("backup", "unchanged backup", "ls", "restore")
+
+
+def content(number: int) -> bytes:
+    """20 to 1,000 bytes that no other file has."""
+    return hashlib.shake_128(b"%d" % number).digest(20 + number * 7919 % 981)
+
+
+def path_of(root: Path, number: int, per_folder: int) -> str:
+    return f"{root}/{number // per_folder}/{number}"
+
+
+def make_files(root: Path, count: int, per_folder: int) -> None:
+    for number in range(count):
+        if number % per_folder == 0:
+            (root / str(number // per_folder)).mkdir(parents=True)
+        with open(path_of(root, number, per_folder), "wb") as file:
+            file.write(content(number))
+
+
+def verify(root: Path, count: int, per_folder: int) -> None:
+    for number in range(count):
+        with open(path_of(root, number, per_folder), "rb") as file:
+            if file.read() != content(number):
+                raise click.ClickException(f"The restore is wrong: {file.name}")
+
+
+def run_step(home: Path, folder: Path, *arguments: str) -> dict[str, float]:
+    os.sync()
+    started = time.monotonic()
+    with (folder / "output").open("wb") as output:
+        process = subprocess.Popen([*BARD, "--home", home, *arguments], stdout=output, cwd=folder)
+        _, status, usage = os.wait4(process.pid, 0)
+    process.returncode = os.waitstatus_to_exitcode(status)
+    if process.returncode:
+        raise click.ClickException(f"bard {' '.join(arguments)} failed.")
+    return {
+        "seconds": time.monotonic() - started,
+        "cpu_seconds": usage.ru_utime + usage.ru_stime,
+        "peak_mib": usage.ru_maxrss / 1024,
+    }
+
+
+def run_size(home: Path, folder: Path, count: int, per_folder: int) -> dict[str, Any]:
+    make_files(folder / "files", count, per_folder)
+    steps = {step: run_step(home, folder, "backup", "files") for step in STEPS[:2]}
+    steps["ls"] = run_step(home, folder, "ls", "latest")
+    with (folder / "output").open("rb") as listing:
+        if sum(1 for _ in listing) != 1 + -(-count // per_folder) + count:
+            raise click.ClickException("The listing does not have a line for each path.")
+    steps["restore"] = run_step(home, folder, "restore", "latest", "--target", "out")
+    verify(folder / "out/files", count, per_folder)
+    return {"files": count, "steps": steps}
+
+
+def benchmark(folder: Path, count: int, per_folder: int) -> list[dict[str, Any]]:
+    cluster = Cluster.up(folder / "group", 5, Choices(["contribution=1TiB"]))
+    try:
+        return [
+            run_size(cluster[member].home.path, folder / member, files, per_folder)
+            for member, files in (("node1", count // 10), ("node2", count))
+        ]
+    finally:
+        cluster.stop(cluster.nodes)
+
+
+@click.command()
+@click.option("--files", type=click.IntRange(10), default=1_000_000, help="Default: 1000000.")
+@click.option(
+    "--per-folder", type=click.IntRange(1), help="Files in each folder. Default: all in one."
+)
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON document.")
+def main(files: int, per_folder: int | None, as_json: bool) -> None:
+    """Back up, list and restore small files on five local nodes: a tenth of them, then all.
+
+    Exits with 3 if a command needs 300 MiB, or if its time for each file grows by more than half.
+    A million files need about 12 GiB and 2.2 million inodes below TMPDIR.
+    """
+    try:
+        with tempfile.TemporaryDirectory(prefix="bard-bench-") as folder:
+            few, many = runs = benchmark(Path(folder).resolve(), files, per_folder or files)
+    except BardError as error:
+        raise click.ClickException(str(error)) from None
+
+    def micros(run: dict[str, Any], step: str) -> float:
+        return float(1e6 * run["steps"][step]["seconds"] / run["files"])
+
+    growth = max(micros(many, step) / micros(few, step) for step in STEPS)
+    peak = max(step["peak_mib"] for run in runs for step in run["steps"].values())
+    if as_json:
+        click.echo(json.dumps({"runs": runs, "growth": growth, "peak_mib": peak}, indent=2))
+    else:
+        click.echo(
+            f"{'':<17}{'files':>10}{'seconds':>9}{'CPU':>8}{'µs a file':>11}{'peak MiB':>10}"
+        )
+        for step in STEPS:
+            for run in runs:
+                took = run["steps"][step]
+                click.echo(
+                    f"{step:<17}{run['files']:>10,}{took['seconds']:>9.1f}"
+                    f"{took['cpu_seconds']:>8.1f}{micros(run, step):>11.0f}"
+                    f"{took['peak_mib']:>10.0f}"
+                )
+        click.echo(f"\nTime for each file: at most {growth:.2f} times as much (goal: {MAX_GROWTH})")
+        click.echo(f"Largest command: {peak:.0f} MiB (goal: under {MAX_PEAK_MIB})")
+    sys.exit(0 if growth <= MAX_GROWTH and peak < MAX_PEAK_MIB else 3)
+
+
+if __name__ == "__main__":
+    main(prog_name="scripts/bench-files")
