@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 import click
 
-from bard.errors import BardError
+from bard.cli.passphrase import ask_passphrase, passphrase_option
 
 if TYPE_CHECKING:
     from bard.client.home import Home
@@ -52,8 +52,12 @@ peer_option = click.option(
     metavar="HOST:PORT",
     expose_value=False,
     callback=_note_peers,
-    help="Where a member is now, if the addresses in the kit are out of date. Repeatable.",
+    help="Where a member is now, if the addresses in the file are out of date. Repeatable.",
 )
+
+
+def chosen_peers() -> tuple[str, ...]:
+    return tuple(click.get_current_context().meta.get("peers", ()))
 
 
 def kit_option(command: F) -> F:
@@ -63,18 +67,18 @@ def kit_option(command: F) -> F:
         type=click.Path(dir_okay=False, path_type=Path),
         metavar="FILE",
         help="Read with this recovery kit, which needs no home and no node.",
-    )(peer_option(command))
+    )(peer_option(passphrase_option(command)))
 
 
 @contextmanager
 def open_repository(kit: Path | None = None) -> Iterator["Repository"]:
     from bard.client.malloc import keep_large_buffers
-    from bard.node.repository import open_home
+    from bard.node.repository import open_home, open_kit
 
-    if kit is not None:
-        raise BardError(
-            "This bard reads backups only through the member's own node. Use --home, not --kit."
-        )
+    if kit is None and chosen_peers():
+        raise click.UsageError("--peer says where a kit's group is. Add --kit FILE.")
     keep_large_buffers()
-    with open_home(current_home()) as repository:
+    with (
+        open_home(current_home()) if kit is None else open_kit(kit, chosen_peers(), ask_passphrase)
+    ) as repository:
         yield repository

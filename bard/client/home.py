@@ -8,7 +8,7 @@ from pathlib import Path
 
 from bard.errors import BardError, Malformed
 from bard.text import read_text
-from bard.wire.armor import armor, decode_versioned, unarmor
+from bard.wire.armor import armor, decode_versioned, naming, unarmor
 from bard.wire.codec import Count, Hash, Name, Record, encode
 from bard.wire.keys import Key, MasterSeed
 from bard.wire.roster import VERSION as CHARTER_VERSION
@@ -63,6 +63,19 @@ def write_private(path: Path, data: bytes) -> None:
     sync_folder(path.parent)
 
 
+def replace_private(path: Path, data: bytes) -> None:
+    """Like `write_private`, but over any file of that name: all or nothing."""
+    path = path.resolve()
+    fresh = path.with_name(f".{path.name}.new")
+    fresh.unlink(missing_ok=True)
+    try:
+        write_private(fresh, data)
+        fresh.replace(path)
+    finally:
+        fresh.unlink(missing_ok=True)
+    sync_folder(path.parent)
+
+
 def read_charter(path: Path) -> Charter:
     try:
         charter = decode_versioned(path.read_bytes(), Charter, CHARTER_VERSION, "group charter")
@@ -79,33 +92,40 @@ class Home:
         self.settings_file = path / "bard.toml"
         self.charter_file = path / CHARTER
         self.identity_file = path / "identity.key"
+        self.seed_file = path / "seed.key"  # only between `init` and `join`
         self.database_file = path / "state.db"
         self.shards_dir = path / "shards"
         self.cache_dir = path / "cache"
         self.pid_file = path / "bard.pid"
         self.log_file = path / "bard.log"
 
-    def create(self, charter: Charter, identity: Identity, settings_text: str) -> None:
+    def create(self, charter: Charter, identity: Identity, settings_text: str | None) -> None:
+        """With no `settings_text`, the settings that are there stay."""
         self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
         self.shards_dir.mkdir(exist_ok=True)
         self.cache_dir.mkdir(exist_ok=True)
-        write_private(self.settings_file, settings_text.encode())
-        write_private(self.charter_file, encode(charter))
+        if settings_text is not None:
+            write_private(self.settings_file, settings_text.encode())
+        replace_private(self.charter_file, encode(charter))
         # Last, since it is what makes the folder a home.
         write_private(self.identity_file, armor(encode(identity), _IDENTITY).encode())
         sync_folder(self.path.parent)
 
     def read_identity(self) -> Identity:
         if not self.identity_file.exists():
+            if self.seed_file.exists():
+                raise BardError(
+                    f"{self.path} has keys, but is in no group yet. Send your card to the group's "
+                    "authority, then run `bard join INVITATION --kit FILE`."
+                )
             raise BardError(
                 f"{self.path} is not a member's home. Name one with --home or BARD_HOME, "
-                "or make a group on this machine with `bard cluster up DIR`."
+                "or make a group on this machine with `bard cluster up DIR`.\n"
+                "`bard init` starts a new member, and `bard recover` replaces a lost home."
             )
-        try:
+        with naming(self.identity_file):
             data = unarmor(read_text(self.identity_file), _IDENTITY)
             return decode_versioned(data, Identity, IDENTITY_VERSION, _IDENTITY)
-        except Malformed as error:
-            raise Malformed(f"{self.identity_file}: {error}") from None
 
     @contextmanager
     def occupy(self) -> Iterator[None]:

@@ -7,6 +7,9 @@ carry no meaning, and anything outside the markers is ignored. A checksum catche
 import base64
 import re
 import textwrap
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import TypeVar
 
 from bard.errors import Malformed, UnknownVersion
@@ -17,6 +20,7 @@ R = TypeVar("R", bound=Record)
 _CHECKSUM_BYTES = 5
 _NOISE = re.compile(r"[\s>|#*`=\-\u00ad\u200b-\u200f\u2010-\u2015\ufeff]")
 _LOOKALIKES = str.maketrans("018", "OIB")  # base32 leaves these digits out
+_LABELS = ("recovery kit", "member card", "invitation", "order", "authority key", "node identity")
 
 
 class _Versioned(Record, frozen=True):
@@ -39,12 +43,29 @@ def armor(data: bytes, label: str) -> str:
     return "\n".join(lines) + "\n"
 
 
+def _bare_marker(edge: str, label: str) -> str:
+    return _NOISE.sub("", _marker(edge, label))
+
+
 def unarmor(text: str, label: str) -> bytes:
-    begin, end = (_NOISE.sub("", _marker(edge, label)) for edge in ("BEGIN", "END"))
-    _, begun, rest = _NOISE.sub("", text).upper().partition(begin)
-    if not begun:
+    """The first block with this label."""
+    return next(unarmor_all(text, label))
+
+
+def unarmor_all(text: str, label: str) -> Iterator[bytes]:
+    """Every block with this label. There is at least one."""
+    bare = _NOISE.sub("", text).upper()
+    _, *blocks = bare.split(_bare_marker("BEGIN", label))
+    if not blocks:
+        for other in _LABELS:
+            if _bare_marker("BEGIN", other) in bare:
+                raise Malformed(f"This is no {label}, but a bard {other}. Name the {label}'s file.")
         raise Malformed(f"This is no {label}: it lacks the line {_marker('BEGIN', label)}.")
-    letters, ended, _ = rest.partition(end)
+    return (_open_block(block, label) for block in blocks)
+
+
+def _open_block(block: str, label: str) -> bytes:
+    letters, ended, _ = block.partition(_bare_marker("END", label))
     if not ended:
         raise Malformed(f"This {label} is cut short. Copy it down to {_marker('END', label)}.")
     letters = letters.translate(_LOOKALIKES)
@@ -66,3 +87,17 @@ def decode_versioned(data: bytes, kind: type[R], version: int, label: str) -> R:
     if found != version:
         raise UnknownVersion(label, found)
     return decode(data, kind)
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Say which file was malformed."""
+    try:
+        yield
+    except Malformed as error:
+        raise Malformed(f"{path}: {error}") from None
+
+
+def short_id(value: bytes) -> str:
+    """Enough of a hash for two people to compare aloud."""
+    return value[:10].hex("-", 2)
