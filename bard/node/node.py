@@ -21,6 +21,7 @@ from bard.storage.owner import Owner
 from bard.storage.peers import Peers
 from bard.storage.repair import Repairer
 from bard.storage.storer import Storer
+from bard.storage.tolls import Tolls
 from bard.wire.codec import decode_any, encode
 from bard.wire.roster import Charter
 from bard.wire.signed import Signer
@@ -78,8 +79,11 @@ class Node:
         self.auditor = parts.auditor(self.owner, self.storer.shelf, self.minders)
         self.repairer = Repairer(self.owner, repair_after_ms)
         self.liaison = Liaison(host, self.group)
+        self.tolls = Tolls(self.group)
 
-        agent.duties = self.auditor.commands
+        agent.duties, agent.on_vowed = self.auditor.commands, self.tolls.on_vowed
+        self.storer.on_answered = self.tolls.on_answered
+        self.storer.is_hiding = self.auditor.is_hiding
         agent.extras = lambda: chain(self.liaison.commands(), self.group.accusations())
         self.driver.after_poll, self.driver.other_deadline_ms = self._after_poll, agent.deadline_ms
         self.peers.on_news = lambda name: self.minders[name].compare()
@@ -131,6 +135,7 @@ class Node:
         if seen != self._seen:
             self._seen = seen
             self.group.agent.absorb()
+            self.tolls.collect()
             self.replica.log.notarized.clear()
             self.group.advanced.fire()
 

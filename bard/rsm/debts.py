@@ -43,7 +43,7 @@ class Cost(Record, frozen=True):
         return self.size + SIGNATURE_WEIGHT * self.signatures
 
 
-VOTE_COST = Cost(200, 1)
+VOTE_COST = Cost(600, 1)  # with the leader's next message, which a shirker is spared
 READ_COST = VOTE_COST + Cost(MAX_BATCH_BYTES)
 
 

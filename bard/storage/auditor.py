@@ -80,6 +80,11 @@ class Auditor:
             self._audit = (group.replica.log.height, audit)
         yield self._audit[1]
 
+    def is_hiding(self, name: str) -> bool:
+        """Enough to stop taking its shards, long before it is enough to accuse it."""
+        query = "SELECT 1 FROM gaps WHERE owner = ? AND count > 1"
+        return bool(self._db.execute(query, (name,)).fetchone())
+
     def find_understated(self) -> list[str]:
         group, rules = self.group, self.group.rules
         place = group.roster.members.index(group.roster[group.me])

@@ -28,11 +28,21 @@ class _Outsider:
 
 
 class KitReader(Reader):
+    _has_looked_twice = False
+
     def __init__(self, host: Host, signer: Signer, roster: Roster, data_secret: bytes) -> None:
         """The host's database must be empty, and its files are not used."""
         caller = Caller(host, _Outsider(signer, roster))
         describer = Describer(signer.name, data_secret, host.random)
         super().__init__(caller, Catalogue(host.database), describer)
+
+    async def surveyed(self) -> None:
+        """An object that was recoded between two storers' lists looks like two remnants."""
+        await super().surveyed()
+        if not self._has_looked_twice:
+            self._has_looked_twice = True
+            if self.catalogue.remnants():
+                await self.survey_all()
 
     async def get(self, name: str) -> bytes:
         """The member's node may still run, and have moved the object since we looked."""

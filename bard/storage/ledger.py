@@ -50,7 +50,8 @@ class Standing(msgspec.Struct, array_like=True):
     understated: bytes = b""
     proven_bytes: int = 0  # of its accusations that held since its last audit
     losses: dict[bytes, Loss] = {}
-    no_room_until_ms: int = 0
+    capped_until_ms: int = 0  # until then its quota is what it really lends
+    slow_stores: dict[str, int] = {}  # when each owner last had to store on it through the log
     pardoned_ms: int = -1  # nothing from before this counts against it
     recovering_until_ms: int = 0
 
@@ -92,7 +93,7 @@ class Ledger:
     def quota(self, roster: Roster, name: str, now_ms: int) -> int:
         standing, member = self[name], roster.find(name)
         quota = member.contribution if member else 0
-        if now_ms < standing.no_room_until_ms:
+        if now_ms < standing.capped_until_ms:
             quota = min(quota, self.lent_by(roster, name))
         lost = sum(loss.size for loss in standing.losses.values() if now_ms < loss.until_ms)
         return max(0, quota - LOSS_FINE * lost)
@@ -148,9 +149,16 @@ class Ledger:
     def judge(self, step: Step, request: Signed, reply: Reply, witness: Witness) -> None:
         if self._hear(step, Proof(request, reply), witness):
             return
+        if not isinstance(decode_any(request.peek(Request).body, s.Question), s.Store):
+            return
+        # Backups do not wait for the log, so a storer that answers only here dodges its share.
+        standing, rules = self.edit(reply.answer.signer), step.roster.rules
+        now_ms, window_ms = witness.service_time_ms(), 3 * rules.audit_period_ms
+        standing.slow_stores[request.signer] = now_ms
+        if sum(now_ms < at_ms + window_ms for at_ms in standing.slow_stores.values()) > rules.f:
+            standing.capped_until_ms = max(standing.capped_until_ms, now_ms + window_ms)
         if isinstance(decode_any(reply.body, s.Body), s.NoRoom):
-            until_ms = witness.service_time_ms() + step.roster.rules.lease_ms
-            self.edit(reply.answer.signer).no_room_until_ms = until_ms
+            standing.capped_until_ms = max(standing.capped_until_ms, now_ms + rules.lease_ms)
 
     def _on_change(self, step: Step, change: m.Change, witness: Witness) -> None:
         before, now_ms = step.roster, witness.service_time_ms()

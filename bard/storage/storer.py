@@ -5,6 +5,7 @@ Whatever it signs here is either true for good, or an admitted loss.
 
 import asyncio
 import logging
+from collections.abc import Callable
 from typing import NamedTuple
 
 from bard.errors import BardError, Malformed
@@ -13,7 +14,7 @@ from bard.storage import records as s
 from bard.storage.group import Group
 from bard.storage.host import Host
 from bard.storage.ledger import with_headroom
-from bard.storage.proofs import open_question, proves_full
+from bard.storage.proofs import Proof, open_question, proves_full
 from bard.storage.shelf import Shelf
 from bard.wire import merkle
 from bard.wire.codec import Buffer, decode, digest, encode
@@ -45,6 +46,8 @@ class Storer:
         self.host = host
         self.group = group
         self.shelf = Shelf(host)
+        self.is_hiding: Callable[[str], bool] = lambda owner: False
+        self.on_answered: Callable[[Signed], None] = lambda request: None
 
     # The two ways in
 
@@ -53,6 +56,7 @@ class Storer:
             request, question = open_question(self.group.verifier(), signed)
             if request.target != self.group.me or merkle.root(payload) != request.payload_root:
                 raise Refusal("invalid")
+            self._watch_stamp(signed, request)
             self.check_rights(signed, request, question)
             outcome = await self.answer(signed, request, question, payload)
             if isinstance(outcome.body, s.NoRoom):
@@ -64,6 +68,7 @@ class Storer:
         except OSError as error:
             log.warning("Cannot answer %s just now: %s", signed.signer, error)
             return Parcel(encode(s.Declined("busy")))
+        self.on_answered(signed)
         return Parcel(encode(s.Answered(self.sign(signed, outcome))), outcome.payload)
 
     async def answer_cases(self) -> None:
@@ -93,6 +98,15 @@ class Storer:
         answer = Answer(request.id, digest(body), len(outcome.payload), outcome.root)
         return Reply(self.group.signer.sign(answer), body)
 
+    def _watch_stamp(self, signed: Signed, request: Request) -> None:
+        """An honest stamp is ahead of our time only by what we have not applied yet."""
+        group = self.group
+        if (
+            request.time_ms > group.now_ms + group.rules.lease_ms // 8
+            and group.replica.is_in_step()
+        ):
+            group.accuse(Proof(signed))
+
     def check_rights(self, signed: Signed, request: Request, question: s.Question) -> None:
         """Reading is never refused: not to a debtor, an evicted member or a retired identity."""
         group, owner = self.group, self.group.roster[signed.signer]
@@ -113,6 +127,8 @@ class Storer:
         limit = with_headroom(group.ledger.quota(group.roster, owner.name, group.now_ms))
         is_over = group.ledger.is_over_quota(group.roster, owner.name, group.now_ms)
         if is_over or self.shelf.used[owner.name] + request.payload_size > limit:
+            raise Refusal("over-quota")
+        if isinstance(question, s.Store) and self.is_hiding(owner.name):
             raise Refusal("over-quota")
 
     # The answers

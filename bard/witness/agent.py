@@ -50,7 +50,7 @@ class Agent:
         self.escalations: dict[str, Outgoing] = {}  # by target; the caller removes its own
         self.prepared: Prepared | None = None  # for the oldest case against us
         self.bindings: list[bytes] = []  # hashes to bind; the caller removes its own
-        self._linger_ms = linger_ms
+        self.linger_ms = linger_ms
         self._due_ms = NEVER
         self._is_urgent = False
         self._looked_at = -1
@@ -107,7 +107,7 @@ class Agent:
             if next(self._routine(), None) is None:
                 self._due_ms = NEVER
             else:
-                self._due_ms = min(self._due_ms, now_ms + self._linger_ms)
+                self._due_ms = min(self._due_ms, now_ms + self.linger_ms)
         return self._is_urgent or now_ms >= self._due_ms
 
     def is_lingering(self) -> bool:

@@ -12,25 +12,26 @@ class Wires:
     def __init__(self, random: Random, delay_s: float) -> None:
         self.random = random
         self.delay_s = delay_s  # the most; each packet draws its own
+        self.jitter = 0.8
         self.loss = 0.0
         self.is_cut: Callable[[str, str], bool] = lambda source, target: False  # by label
         self.drops_links = False  # calls still pass, so that only the log stalls
         self.endpoints: list[Endpoint] = []
         self.loop = asyncio.get_running_loop()
-        self._tick_s = delay_s * random.choice([0.3, 0.7, 1, 1])
+        self.tick_s = delay_s * random.choice([0.3, 0.7, 1, 1])
         self._in_flight: dict[int, list[tuple[Endpoint, Peer, bytes]]] = {}
 
     def delay(self) -> float:
-        return self.delay_s * (0.2 + 0.8 * self.random.random())
+        return self.delay_s * (1 - self.jitter * self.random.random())
 
     def next_tick(self) -> int:
-        return int((self.loop.time() + self.delay()) / self._tick_s) + 1
+        return int((self.loop.time() + self.delay()) / self.tick_s) + 1
 
     def deliver_at(self, tick: int, target: "Endpoint", source: Peer, packet: bytes) -> None:
         """Packets arrive in bursts, as they do for a node that was busy, and share a poll."""
         if tick not in self._in_flight:
             self._in_flight[tick] = []
-            self.loop.call_at(tick * self._tick_s, self._deliver, tick)
+            self.loop.call_at(tick * self.tick_s, self._deliver, tick)
         self._in_flight[tick].append((target, source, packet))
 
     def _deliver(self, tick: int) -> None:

@@ -24,6 +24,16 @@ T = TypeVar("T")
 _EPOCH_MS = 1_800_000_000_000
 
 
+class _CountedKey(Key):
+    def __init__(self, seed: bytes, machine: "Machine") -> None:
+        super().__init__(seed)
+        self._machine = machine
+
+    def sign(self, message: bytes) -> bytes:
+        self._machine.signatures += 1
+        return super().sign(message)
+
+
 class Machine:
     """One member's computer. A twin, or a replacement after `recover`, is another machine."""
 
@@ -36,6 +46,7 @@ class Machine:
         self.is_honest = True
         self.disk = Disk()
         self.skew_ms = 0
+        self.signatures = 0
         self.writes_until_crash: int | None = None
         self.rotten: set[str] = set()
         self.node: Node | None = None
@@ -56,7 +67,8 @@ class Machine:
         endpoint.before_send = self._check_durable
         random = Random(world.random.getrandbits(64))
         host = Host(endpoint, self.mount, self.mount, self._offload, self._wall_ms, random)
-        signer = Signer(world.charter.group, self.name, self.identity, seed.identity(self.identity))
+        key = _CountedKey(seed.identity(self.identity).seed, self)
+        signer = Signer(world.charter.group, self.name, self.identity, key)
         settings = (seed.data_secret(), None, world.repair_after_ms, self.parts)
         self.endpoints.append(endpoint)
         self.node = node = Node(host, signer, world.charter, *settings)

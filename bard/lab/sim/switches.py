@@ -1,0 +1,60 @@
+"""The other members in an incentive trial: unreliable, spiteful, or with a defence switched off."""
+
+from typing import Any
+
+from msgspec.structs import replace
+
+from bard.faults.hostile import Forger
+from bard.rsm import messages as m
+from bard.rsm.records import Batch
+from bard.rsm.replica import Replica
+from bard.storage.auditor import Auditor
+from bard.storage.group import monotonic_ms
+
+_FLAKY_EVERY_MS = 15_000
+
+
+class FlakySender(Replica):
+    """Now and then its proposal reaches nobody, as happens to honest members."""
+
+    _lost = (-1, 0)  # the instance, and how many so far
+
+    def send(self, peer: str, message: m.Message) -> None:
+        if isinstance(message, m.Propose):
+            if monotonic_ms() // _FLAKY_EVERY_MS > self._lost[1]:
+                self._lost = (message.instance, self._lost[1] + 1)
+            if message.instance == self._lost[0]:
+                return
+        super().send(peer, message)
+
+
+class Spite(Forger):
+    """Also reports everyone as untimely, at each turn, to make them pay."""
+
+    def make_batch(self, now_ms: int, wall_ms: int) -> Batch:
+        batch = super().make_batch(now_ms, wall_ms)
+        return replace(batch, untimely=batch.badlist)
+
+
+class _WithoutDebts(Replica):
+    def advance(self, now_ms: int, wall_ms: int) -> None:
+        self.accounts.charge = lambda peer, cost, limit: None  # type: ignore[method-assign]
+        super().advance(now_ms, wall_ms)
+
+
+class _WithoutPenance(Replica):
+    def make_batch(self, now_ms: int, wall_ms: int) -> Batch:
+        self.untimely.clear()
+        return super().make_batch(now_ms, wall_ms)
+
+
+class _WithoutAudits(Auditor):
+    async def challenge_storers(self) -> None:
+        """It still declares what it stores."""
+
+
+SWITCHES: dict[str, dict[str, Any]] = {
+    "debts": {"replica": _WithoutDebts},
+    "penance": {"replica": _WithoutPenance},
+    "audits": {"auditor": _WithoutAudits},
+}
