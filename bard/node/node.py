@@ -5,6 +5,8 @@ import logging
 from dataclasses import dataclass
 from itertools import chain
 
+from msgspec.structs import replace
+
 from bard.errors import Malformed
 from bard.net.transport import Parcel, Peer
 from bard.node.driver import Driver, read_journal
@@ -23,7 +25,7 @@ from bard.storage.repair import Repairer
 from bard.storage.storer import Storer
 from bard.storage.tolls import Tolls
 from bard.wire.codec import decode_any, encode
-from bard.wire.roster import Charter
+from bard.wire.roster import Charter, Roster
 from bard.wire.signed import Signer
 from bard.witness.agent import Agent
 from bard.witness.service import Witness
@@ -92,7 +94,8 @@ class Node:
         self._tasks = asyncio.TaskGroup()
         self._seen = (self.replica.log.height, False)
         self._roster = self.group.roster
-        host.network.set_roster(self._roster)
+        self._linked_by: Roster | None = None
+        self._update_links()
 
     async def run(self) -> None:
         """Until cancelled."""
@@ -134,10 +137,27 @@ class Node:
         seen = (self.replica.log.height, self.replica.is_in_step())
         if seen != self._seen:
             self._seen = seen
+            if self._linked_by != self._roster:
+                self._update_links()
             self.group.agent.absorb()
             self.tolls.collect()
             self.replica.log.notarized.clear()
             self.group.advanced.fire()
+
+    def _update_links(self) -> None:
+        """A member that leaves keeps its links until the log has gone on without it.
+
+        Its vote may be needed for the very instance that certifies its leaving.
+        """
+        log, roster = self.replica.log, self._roster
+        settled = sum(one.certificate.instance + 1 < log.height for one in log.chain.handovers)
+        for member in roster.members:
+            before = log.chain.rosters[settled].find(member.name)
+            if member.standing == "left" and (before is None or before.standing != "left"):
+                roster = roster.with_member(replace(member, standing="evicted"))
+        if roster != self._linked_by:
+            self._linked_by = roster
+            self.host.network.set_roster(roster)
 
     def _on_roster(self) -> None:
         before, self._roster = self._roster, self.group.roster
@@ -149,7 +169,7 @@ class Node:
                 log.warning("%s is now %s%s.", member.name, member.standing, why)
             if member.standing != "seated":
                 self.group.agent.forget(member.name)
-        self.host.network.set_roster(self._roster)
+        self._update_links()
         self._mind_members()
         self._nudge_minders()
         self.repairer.pulse.fire()

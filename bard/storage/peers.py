@@ -208,7 +208,8 @@ class Peers(Caller):
             closed = self._closed.pop(name, None)
         if closed is None:
             raise Unanswered(name, "away")
-        self.slow.add(name)
+        if name in self.silent or not isinstance(question, s.Ping):
+            self.slow.add(name)
         try:
             heard = self.hear(request, question, closed.reply, closed.payload)
         except Malformed:
