@@ -15,6 +15,7 @@ if TYPE_CHECKING:
         RestoreResult,
         Snapshot,
         open_home,
+        open_kit,
     )
     from bard.errors import BardError
 
@@ -27,6 +28,7 @@ __all__ = [
     "RestoreResult",
     "Snapshot",
     "open_home",
+    "open_kit",
 ]
 
 

@@ -173,6 +173,13 @@ def open_home(home: StrPath | None = None) -> AbstractContextManager[Backups]:
     return _open(repository.open_home(Home(path)))
 
 
+def open_kit(
+    kit: StrPath, peers: Sequence[str] = (), passphrase: str | None = None
+) -> AbstractContextManager[Backups]:
+    """For reading only, with no home and no node. `peers` are further `HOST:PORT` addresses."""
+    return _open(repository.open_kit(Path(kit), _many(peers), passphrase))
+
+
 @contextmanager
 def _open(opening: AbstractContextManager[repository.Repository]) -> Iterator[Backups]:
     with opening as opened, open_archive(opened.store, opened.secret, opened.cache_dir) as archive:

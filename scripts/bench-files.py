@@ -97,11 +97,19 @@ def main(files: int, per_folder: int | None, as_json: bool) -> None:
     Exits with 3 if a command needs 300 MiB, or if its time for each file grows by more than half.
     A million files need about 12 GiB and 2.2 million inodes below TMPDIR.
     """
-    try:
-        with tempfile.TemporaryDirectory(prefix="bard-bench-") as folder:
-            few, many = runs = benchmark(Path(folder).resolve(), files, per_folder or files)
-    except BardError as error:
-        raise click.ClickException(str(error)) from None
+    with tempfile.TemporaryDirectory(prefix="bard-bench-") as folder:
+        try:
+            runs = benchmark(Path(folder).resolve(), files, per_folder or files)
+        except BardError as error:
+            raise click.ClickException(str(error)) from None
+        is_met = report(runs, as_json)
+        click.echo("Removing the files, which can take longer than the benchmark.", err=True)
+    sys.exit(0 if is_met else 3)
+
+
+def report(runs: list[dict[str, Any]], as_json: bool) -> bool:
+    """Returns whether the goals are met."""
+    few, many = runs
 
     def micros(run: dict[str, Any], step: str) -> float:
         return float(1e6 * run["steps"][step]["seconds"] / run["files"])
@@ -124,7 +132,7 @@ def main(files: int, per_folder: int | None, as_json: bool) -> None:
                 )
         click.echo(f"\nTime for each file: at most {growth:.2f} times as much (goal: {MAX_GROWTH})")
         click.echo(f"Largest command: {peak:.0f} MiB (goal: under {MAX_PEAK_MIB})")
-    sys.exit(0 if growth <= MAX_GROWTH and peak < MAX_PEAK_MIB else 3)
+    return bool(growth <= MAX_GROWTH and peak < MAX_PEAK_MIB)
 
 
 if __name__ == "__main__":

@@ -3,7 +3,6 @@
 import os
 import stat
 from collections import Counter
-from contextlib import suppress
 
 from bard.archive.pages import LoadPage, load_referenced
 from bard.archive.records import NS_PER_SECOND, Entry, Type, Xattr
@@ -46,7 +45,7 @@ class MetadataSetter:
 
     def _set_xattrs(self, where: int | bytes, entry: Entry, follow: bool) -> None:
         present: set[bytes] = set()
-        with suppress(OSError):
+        try:
             names = os.listxattr(where, follow_symlinks=follow)
             if not names and not entry.xattrs:
                 return
@@ -55,6 +54,8 @@ class MetadataSetter:
             for name in present.intersection(_ACLS):
                 os.removexattr(where, name, follow_symlinks=follow)
                 present.remove(name)
+        except OSError:
+            pass
         # ACLs go last, as they can take away the write permission that the others need.
         for xattr in sorted(entry.xattrs, key=lambda xattr: xattr.name in _ACLS):
             try:

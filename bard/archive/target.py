@@ -24,10 +24,6 @@ Overwrite = Literal["always", "if-changed", "if-newer", "never"]
 _WRITE_FLAGS = os.O_RDWR | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
 
 
-def _draft_name(entry: Entry) -> bytes:
-    return b".bard-%s.part" % blake3(encode((entry.name, entry.content))).hexdigest(12).encode()
-
-
 def _remove(folder_fd: int, name: bytes) -> None:
     with suppress(FileNotFoundError):
         os.unlink(name, dir_fd=folder_fd)
@@ -46,6 +42,7 @@ class Target:
             ) from None
         self._metadata = metadata
         self._overwrite = overwrite
+        self._last_draft: tuple[Entry | None, bytes] = None, b""
 
     def close(self) -> None:
         self._cursor.close()
@@ -119,7 +116,7 @@ class Target:
 
     def open_draft(self, found: Found, *, create: bool = True) -> int:
         flags = _WRITE_FLAGS | (os.O_CREAT if create else 0)
-        fd = os.open(_draft_name(found.entry), flags, 0o600, dir_fd=self._parent(found.path))
+        fd = os.open(self._draft_name(found.entry), flags, 0o600, dir_fd=self._parent(found.path))
         status = os.fstat(fd)
         if not stat.S_ISREG(status.st_mode) or status.st_nlink > 1:
             os.close(fd)
@@ -134,12 +131,12 @@ class Target:
 
     def discard_draft(self, found: Found) -> None:
         with suppress(OSError):
-            os.unlink(_draft_name(found.entry), dir_fd=self._parent(found.path))
+            os.unlink(self._draft_name(found.entry), dir_fd=self._parent(found.path))
 
     def make_special(self, found: Found) -> None:
         """A symlink, FIFO, socket or device."""
         parent, entry = self._parent(found.path), found.entry
-        draft = _draft_name(entry)
+        draft = self._draft_name(entry)
         _remove(parent, draft)
         if entry.type is Type.SYMLINK:
             os.symlink(entry.target, draft, dir_fd=parent)
@@ -152,7 +149,7 @@ class Target:
     def make_link(self, found: Found, first: bytes) -> None:
         source = os.dup(self._parent(first))
         try:
-            parent, draft = self._parent(found.path), _draft_name(found.entry)
+            parent, draft = self._parent(found.path), self._draft_name(found.entry)
             _remove(parent, draft)
             name = first.rpartition(b"/")[2]
             os.link(name, draft, src_dir_fd=source, dst_dir_fd=parent, follow_symlinks=False)
@@ -160,6 +157,12 @@ class Target:
             os.close(source)
         self._rename_draft(parent, found.entry)
         _remove(parent, draft)  # Renaming onto another name of the same inode leaves both.
+
+    def _draft_name(self, entry: Entry) -> bytes:
+        if entry is not self._last_draft[0]:
+            digest = blake3(encode((entry.name, entry.content))).hexdigest(12)
+            self._last_draft = entry, b".bard-%s.part" % digest.encode()
+        return self._last_draft[1]
 
     def _parent(self, path: bytes) -> int:
         return self._cursor.go_to(path.rpartition(b"/")[0])
@@ -173,7 +176,7 @@ class Target:
             os.close(fd)
 
     def _rename_draft(self, parent: int, entry: Entry) -> None:
-        draft = _draft_name(entry)
+        draft = self._draft_name(entry)
         try:
             os.rename(draft, entry.name, src_dir_fd=parent, dst_dir_fd=parent)
         except IsADirectoryError:

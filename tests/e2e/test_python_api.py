@@ -22,6 +22,11 @@ def test_a_program_backs_up_lists_and_restores(group, tree, tmp_path):
             backups.restore("latest", tmp_path / "out")
         with pytest.raises(bard.BardError, match="no snapshot"):
             backups.restore("beefy", tmp_path / "out")
+    with bard.open_kit(group.path / "kits/node1.kit") as backups:
+        backups.restore("latest", tmp_path / "from-kit")
+        assert list(differences(tree, tmp_path / "from-kit" / tree.relative_to("/"))) == []
+        with pytest.raises(bard.BardError):
+            backups.backup(tree)
 
 
 def test_the_api_is_loaded_only_when_it_is_used():

@@ -42,3 +42,6 @@ def test_stock_restic_keeps_its_repository_in_the_group_with_a_storer_dead(group
         assert "no errors were found" in restic(url, "check", "--read-data")
         restic(url, "restore", "latest", "--target", tmp_path / "out")
     assert list(differences(tree, tmp_path / "out" / tree.relative_to("/"))) == []
+    with gateway("serve", "restic", "--kit", group.path / "kits/node1.kit") as url:
+        restic(url, "restore", "latest", "--target", tmp_path / "from-kit")
+    assert list(differences(tree, tmp_path / "from-kit" / tree.relative_to("/"))) == []
