@@ -115,7 +115,8 @@ async def _serve(
     addresses = {"peer_address": listen, "api_url": f"http://{settings.api}"}
 
     def status() -> dict[str, Any]:
-        return report.status(node) | addresses | {"routes": network.routes()}
+        links = {"routes": network.routes(), "traffic": network.traffic()}
+        return report.status(node) | addresses | links
 
     api = Api(signer, node.owner, status, lambda height: report.log(node, height))
     api.actions = Control(node).routes()
