@@ -1,11 +1,18 @@
-"""What the commands that make a home share."""
+"""What the commands for homes and groups share."""
 
 import shlex
+from collections.abc import Iterator
 from functools import partial
+from typing import TYPE_CHECKING
 
 import click
 
 from bard.cli.context import F
+from bard.text import printable
+from bard.units import format_size
+
+if TYPE_CHECKING:
+    from bard.rsm.notary import RosterChain
 
 say = partial(click.echo, err=True)
 
@@ -27,3 +34,24 @@ def place_options(command: F) -> F:
         metavar="HOST:PORT",
         help='Where the node accepts members, or "" for nowhere. Default: the port of its address.',
     )(command)
+
+
+def roster_lines(chain: "RosterChain") -> Iterator[str]:
+    from bard.node.seat import summary, weakness
+    from bard.wire.armor import short_id
+
+    roster = chain.latest
+    yield f"Group {short_id(chain.group)}: {len(roster.seated())} members, f = {roster.rules.f}"
+    rows = [("Name", "Standing", "Address", "Lends", "Fingerprint")]
+    for one in summary(chain)["members"]:
+        address, lends = printable(one["address"]) or "-", format_size(one["contribution"])
+        rows.append((one["name"], one["standing"], address, lends, one["fingerprint"]))
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        yield "  " + "  ".join(map(str.ljust, row, widths)).rstrip()
+    if warning := weakness(roster):
+        yield warning
+
+
+def say_roster(chain: "RosterChain") -> None:
+    say("\n".join(roster_lines(chain)))

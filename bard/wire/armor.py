@@ -20,7 +20,15 @@ R = TypeVar("R", bound=Record)
 _CHECKSUM_BYTES = 5
 _NOISE = re.compile(r"[\s>|#*`=\-\u00ad\u200b-\u200f\u2010-\u2015\ufeff]")
 _LOOKALIKES = str.maketrans("018", "OIB")  # base32 leaves these digits out
-_LABELS = ("recovery kit", "member card", "invitation", "order", "authority key", "node identity")
+_LABELS = (
+    "recovery kit",
+    "member card",
+    "invitation",
+    "order",
+    "authority key",
+    "node identity",
+    "master seed",
+)
 
 
 class _Versioned(Record, frozen=True):
