@@ -83,6 +83,12 @@ class NodeClient:
         """Takes an encoded `membership.Change`, and returns when it governs."""
         self._request("POST", "/v1/rosters", change)
 
+    def token(self, renew: bool = False) -> str:
+        """What opens the dashboard and the metrics. Renewing it shuts out whoever has the old."""
+        method = "POST" if renew else "GET"
+        answer = self._request(method, "/v1/token", patience_s=_REPORT_PATIENCE_S)
+        return str(json.loads(answer)["token"])
+
     def close(self) -> None:
         """Also wakes the threads that still wait for an answer."""
         with self._lock:

@@ -106,6 +106,7 @@ class Api:
         self._status = status
         self._entries = entries
         self.actions: Mapping[tuple[str, str], Action] = {}  # more routes, by method and path
+        self.pages: Mapping[str, Handler] = {}  # unsigned, by path; each guards itself
         self._replays = ReplayGuard()
         self._transfers = asyncio.Semaphore(_TRANSFERS)
 
@@ -120,6 +121,8 @@ class Api:
         app.router.add_delete("/v1/objects/{name:.*}", self._delete)
         for (method, path), action in self.actions.items():
             app.router.add_route(method, path, partial(self._act, action))
+        for path, page in self.pages.items():
+            app.router.add_get(path, page)
         runner = web.AppRunner(
             app, access_log=None, shutdown_timeout=1, read_bufsize=1 << 20, auto_decompress=False
         )
@@ -139,6 +142,8 @@ class Api:
 
     @web.middleware
     async def _signed(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        if request.match_info.handler in self.pages.values():
+            return await handler(request)
         try:
             claim = Claim.open(self._signer, request.method, request.raw_path, request.headers)
         except Refused as error:

@@ -2,15 +2,12 @@
 
 import asyncio
 import logging
-import os
 import resource
 import signal
-import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, closing
-from logging.handlers import RotatingFileHandler
 from random import SystemRandom
 from typing import Any, TypeVar
 
@@ -20,11 +17,13 @@ from bard.client.home import Home, Identity, read_charter
 from bard.client.malloc import keep_large_buffers
 from bard.errors import BardError
 from bard.net.tls_network import TlsNetwork
-from bard.node import report
+from bard.node import logs, report
 from bard.node.api import Api
 from bard.node.control import Control
 from bard.node.disk import DiskFiles, SqliteDatabase
 from bard.node.node import Node, Parts
+from bard.node.overview import Overview
+from bard.node.pages import TOKEN_FILE, Pages, Token
 from bard.node.settings import Settings, read_settings
 from bard.storage.host import Host
 from bard.wire.roster import Charter
@@ -32,7 +31,6 @@ from bard.wire.roster import Charter
 T = TypeVar("T")
 
 _THREADS = 4  # they mostly wait for fsync
-_LOG_BYTES = 8 << 20
 _DESCRIPTORS = 16_384
 _HONEST = Parts()
 
@@ -43,6 +41,12 @@ def run(home: Home, parts: Parts = _HONEST) -> None:
     """Run the home's node until SIGTERM or SIGINT."""
     identity = home.read_identity()
     settings = read_settings(home.settings_file)
+    if settings.client_only:
+        raise BardError(
+            f"{home.path} only sends commands to the node of {identity.name} at {settings.api}, "
+            "and a second node with its key would get it evicted. Start that one where it lives, "
+            f"as with `docker compose up -d {identity.name}`."
+        )
     charter = read_charter(home.charter_file)
     if charter.group != identity.group:
         raise BardError(
@@ -51,7 +55,7 @@ def run(home: Home, parts: Parts = _HONEST) -> None:
     keep_large_buffers()
     _allow_many_connections()
     with home.occupy():
-        _start_logging(home)
+        logs.start(home, settings.log_format)
         try:
             with closing(SqliteDatabase(home.database_file)) as database:
                 uvloop.run(_serve(home, identity, settings, charter, database, parts))
@@ -65,16 +69,6 @@ def _allow_many_connections() -> None:
     """A relay in a large group needs more descriptors than the usual 1,024."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, _DESCRIPTORS)), hard))
-
-
-def _start_logging(home: Home) -> None:
-    file = RotatingFileHandler(home.log_file, maxBytes=_LOG_BYTES, backupCount=1, encoding="utf-8")
-    handlers: list[logging.Handler] = [file]
-    if not os.path.samestat(os.fstat(sys.stderr.fileno()), home.log_file.stat()):
-        handlers.append(logging.StreamHandler())
-    logging.raiseExceptions = False  # a full disk loses log lines, and nothing else
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", handlers=handlers)
-    logging.getLogger("bard").setLevel("DEBUG" if os.environ.get("BARD_DEBUG") else "INFO")
 
 
 async def _offload(work: Callable[[], T], /) -> T:
@@ -119,13 +113,17 @@ async def _serve(
         return report.status(node) | addresses | links
 
     api = Api(signer, node.owner, status, lambda height: report.log(node, height))
-    api.actions = Control(node).routes()
+    token = Token(home.path / TOKEN_FILE)
+    overview = Overview(node, identity.data_secret, status, network.traffic)
+    api.actions = Control(node).routes() | token.routes()
+    api.pages = Pages(token, [settings.api.host, *settings.api_hosts], overview.look).routes()
     async with AsyncExitStack() as stack:
         stack.push_async_callback(network.close)
         await network.start(node, listen)
         running = asyncio.create_task(node.run())
         running.add_done_callback(lambda _: stop.set())
         stack.push_async_callback(_finish, running)
+        stack.push_async_callback(overview.close)
         await stack.enter_async_context(api.serving(settings.api))
         log.info(
             "%s is up: peers on %s, API on %s.", signer.name, listen or "no port", settings.api

@@ -27,12 +27,35 @@ class Settings(NamedTuple):
     max_backup_age_ms: int | None = None
     upload_limit: Limit = UNLIMITED
     download_limit: Limit = UNLIMITED
+    api_hosts: tuple[str, ...] = ()
+    log_format: str = "text"
+    client_only: bool = False
 
 
 def _whole_number(text: str) -> int:
     if not re.fullmatch(r"[0-9]{1,18}", text):
         raise BardError(f"{text!r} is not a whole number. Write one, as in 2.")
     return int(text)
+
+
+def parse_log_format(text: str) -> str:
+    if text.lower() not in ("text", "json"):
+        raise BardError(f"{text!r} is not a log format. Write text or json.")
+    return text.lower()
+
+
+def _switch(text: str) -> bool:
+    if text.lower() not in ("true", "false"):
+        raise BardError(f"{text!r} is neither true nor false. Write one of the two.")
+    return text.lower() == "true"
+
+
+def _host_names(text: str) -> tuple[str, ...]:
+    names = tuple(text.replace(",", " ").split())
+    for name in names:
+        if not re.fullmatch(r"[\w.-]+|[0-9a-fA-F]*(:[0-9a-fA-F]*){2,7}", name, re.ASCII):
+            raise BardError(f"{name!r} is not a host. Write it bare, as in attic.example.net.")
+    return names
 
 
 class _Setting(NamedTuple):
@@ -50,6 +73,9 @@ _FILE = _MEMBER | {
     "upload_limit": _Setting("upload_limit", Limit.parse),
     "download_limit": _Setting("download_limit", Limit.parse),
     "api": _Setting("api", Address.parse),
+    "api_hosts": _Setting("api_hosts", _host_names),
+    "log_format": _Setting("log_format", parse_log_format),
+    "client_only": _Setting("client_only", _switch, least=0),
     "max_backup_age": _Setting("max_backup_age_ms", parse_duration_ms),
     "fault": _Setting("fault", lambda text: text or None),
 }
@@ -120,6 +146,8 @@ def _parse_file(text: str) -> Settings:
             )
         if isinstance(value, dict):
             raise BardError(f"Settings are not grouped in sections. Remove the line [{key}].")
+        if key == "api_hosts" and isinstance(value, list):
+            value = " ".join(map(str, value))
         parsed = _parse(key, str(value), _FILE)
         fields[_FILE[key].field] = parsed
     return Settings(**fields)
