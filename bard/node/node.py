@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain
 
@@ -11,6 +12,7 @@ from bard.errors import Malformed
 from bard.net.transport import Parcel, Peer
 from bard.node.driver import Driver, read_journal
 from bard.rsm.engine import Engine
+from bard.rsm.notary import Notarized
 from bard.rsm.replica import Replica
 from bard.storage import records as s
 from bard.storage.auditor import Auditor
@@ -24,10 +26,11 @@ from bard.storage.peers import Peers
 from bard.storage.repair import Repairer
 from bard.storage.storer import Storer
 from bard.storage.tolls import Tolls
-from bard.wire.codec import decode_any, encode
+from bard.wire.codec import decode, decode_any, encode
 from bard.wire.roster import Charter, Roster
 from bard.wire.signed import Signer
 from bard.witness.agent import Agent
+from bard.witness.records import Bound
 from bard.witness.service import Witness
 
 _LINGER_MS = 2000
@@ -91,6 +94,7 @@ class Node:
         self.peers.on_news = lambda name: self.minders[name].compare()
         self.owner.on_release = self._nudge_minders
         self.owner.holdings.on_loss = self._on_loss
+        self._bound: dict[bytes, Notarized | None] = {}
         self._tasks = asyncio.TaskGroup()
         self._seen = (self.replica.log.height, False)
         self._roster = self.group.roster
@@ -141,8 +145,30 @@ class Node:
                 self._update_links()
             self.group.agent.absorb()
             self.tolls.collect()
-            self.replica.log.notarized.clear()
+            self._take_notes()
             self.group.advanced.fire()
+
+    async def bind(self, subject: bytes) -> Notarized:
+        """The group's signature on a `Bound`: that this member knew the hash at a certain time."""
+        self.group.agent.bindings.append(subject)
+        self._bound[subject] = None
+        self.group.wake()
+        try:
+            while (notarized := self._bound[subject]) is None:
+                await self.group.advanced.wait()
+            return notarized
+        finally:
+            self.group.agent.bindings.remove(subject)
+            del self._bound[subject]
+            self.group.wake()
+
+    def _take_notes(self) -> None:
+        for notarized in self.replica.log.notarized:
+            with suppress(Malformed):
+                bound = decode(notarized.note, Bound)
+                if bound.member == self.group.me and bound.subject in self._bound:
+                    self._bound[bound.subject] = notarized
+        self.replica.log.notarized.clear()
 
     def _update_links(self) -> None:
         """A member that leaves keeps its links until the log has gone on without it.

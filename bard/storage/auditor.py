@@ -6,14 +6,32 @@ that has outlasted `max_response_time`, and it takes f+1 storers to convict.
 """
 
 from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
-from bard.storage.ledger import Audit
+from bard.storage.ledger import Audit, with_headroom
 from bard.storage.minder import Minder
 from bard.storage.owner import Owner
 from bard.storage.records import OwnList
 from bard.storage.shelf import Shelf
 
 _LEAST_GAPS = 3  # OwnLists in a row
+_DOUBT_PER_GAP = 8  # each true OwnList takes 1 off
+_MOST_DOUBT = 4 * _DOUBT_PER_GAP
+
+
+class Gaps(NamedTuple):
+    """What we have seen of one owner's OwnLists."""
+
+    first_ms: int = 0  # of the gaps in a row
+    last_ms: int = -1  # of the last list
+    in_a_row: int = 0
+    doubt: int = 0
+
+    def after(self, time_ms: int, has_gap: bool) -> "Gaps":
+        if not has_gap:
+            return Gaps(0, time_ms, 0, max(0, self.doubt - 1))
+        doubt = min(self.doubt + _DOUBT_PER_GAP, _MOST_DOUBT)
+        return Gaps(self.first_ms if self.in_a_row else time_ms, time_ms, self.in_a_row + 1, doubt)
 
 
 class Auditor:
@@ -26,8 +44,8 @@ class Auditor:
         self._understated: list[str] | None = None  # set while an audit is ready for the log
         self._audit: tuple[int, Audit] | None = None  # for one height
         self._db.execute(
-            "CREATE TABLE IF NOT EXISTS gaps "
-            "(owner TEXT PRIMARY KEY, first_ms INTEGER, last_ms INTEGER, count INTEGER)"
+            "CREATE TABLE IF NOT EXISTS gaps (owner TEXT PRIMARY KEY, first_ms INTEGER, "
+            "last_ms INTEGER, in_a_row INTEGER, doubt INTEGER)"
         )
 
     def is_due(self) -> bool:
@@ -62,11 +80,17 @@ class Auditor:
                 await minder.rested.wait(wait_ms / 1000)
 
     def sizes(self) -> tuple[int, ...]:
-        """What a storer that answers has yet to release still counts, or it would see a gap."""
+        """What a storer has yet to release still counts, or it would see a gap.
+
+        Releases that wait for an absent storer are left out if they would put us over quota.
+        """
         catalogue, roster = self.owner.catalogue, self.group.roster
-        sizes = {name: catalogue.used[name] for name in roster.seated()}
-        for name in filter(self.owner.peers.is_available, sizes):
-            sizes[name] += catalogue.releasing_size(name)
+        releasing = {name: catalogue.releasing_size(name) for name in roster.seated()}
+        fits = self.owner.used() + sum(releasing.values()) <= with_headroom(self.group.quota())
+        sizes = {
+            name: catalogue.used[name] + size * (fits or self.owner.peers.is_available(name))
+            for name, size in releasing.items()
+        }
         return tuple(sizes.get(one.name, 0) for one in roster.members)
 
     def commands(self) -> Iterator[Audit]:
@@ -81,28 +105,25 @@ class Auditor:
         yield self._audit[1]
 
     def is_hiding(self, name: str) -> bool:
-        """Enough to stop taking its shards, long before it is enough to accuse it."""
-        query = "SELECT 1 FROM gaps WHERE owner = ? AND count > 1"
-        return bool(self._db.execute(query, (name,)).fetchone())
+        """Two gaps close together stop its stores, so that hiding now and then does not pay."""
+        return self._gaps(name).doubt > _DOUBT_PER_GAP
+
+    def _gaps(self, name: str) -> Gaps:
+        row = self._db.execute("SELECT * FROM gaps WHERE owner = ?", (name,)).fetchone()
+        return Gaps(*row[1:]) if row else Gaps()
 
     def find_understated(self) -> list[str]:
-        group, rules = self.group, self.group.rules
+        group, rules, understated = self.group, self.group.rules, []
         place = group.roster.members.index(group.roster[group.me])
-        for name in self.owner.storers():
-            signed = group.ledger[name].own_list
-            if signed is None or not group.roster.is_seated(name):
-                self._db.execute("DELETE FROM gaps WHERE owner = ?", (name,))
-                continue
-            own_list = signed.peek(OwnList)
-            held = self._shelf.size_at_cut(name, own_list.time_ms, rules.lease_ms)
-            if held <= sum(own_list.sizes[place : place + 1]):
-                self._db.execute("DELETE FROM gaps WHERE owner = ?", (name,))
-            else:
-                self._db.execute(
-                    "INSERT INTO gaps VALUES (?1, ?2, ?2, 1) ON CONFLICT DO UPDATE "
-                    "SET count = count + (last_ms < ?2), last_ms = ?2",
-                    (name, own_list.time_ms),
-                )
-        query = "SELECT owner FROM gaps WHERE count >= ? AND last_ms - first_ms > ?"
         span_ms = rules.max_response_time_ms + 2 * rules.audit_period_ms
-        return [name for (name,) in self._db.execute(query, (_LEAST_GAPS, span_ms))]
+        for name in self.owner.storers():
+            signed, gaps = group.ledger[name].own_list, self._gaps(name)
+            if signed is None or not group.roster.is_seated(name):
+                gaps = Gaps()
+            elif (own_list := signed.peek(OwnList)).time_ms > gaps.last_ms:
+                held = self._shelf.size_at_cut(name, own_list.time_ms, rules.lease_ms)
+                gaps = gaps.after(own_list.time_ms, held > sum(own_list.sizes[place : place + 1]))
+            self._db.execute("REPLACE INTO gaps VALUES (?, ?, ?, ?, ?)", (name, *gaps))
+            if gaps.in_a_row >= _LEAST_GAPS and gaps.last_ms - gaps.first_ms > span_ms:
+                understated.append(name)
+        return understated

@@ -61,6 +61,10 @@ class Shelf:
         self._db = host.database
         self._writing: Counter[str] = Counter()  # paths that must not be deleted just now
         self.used: Counter[str] = Counter()  # bytes by owner, writes in progress included
+        self._counts: Counter[str] = Counter()
+        self._sizes: Counter[str] = Counter()
+        self._marks: Counter[str] = Counter()
+        self._releases: Counter[str] = Counter()
         for statement in _SCHEMA:
             self._db.execute(statement)
         self._index_releases()
@@ -70,18 +74,19 @@ class Shelf:
 
     def _index_releases(self) -> None:
         known = {path for (path,) in self._db.execute("SELECT DISTINCT path FROM released")}
+        self._releases.update(path.split("/")[1] for path in known)
         for path in self._host.files.walk("released"):
             if path not in known:
-                with suppress(Malformed):
+                with suppress(Malformed, OSError):
                     self._note_release(self._read_release(path), path, UNKNOWN_MS)
 
     def _index_shards(self) -> None:
         unseen = set(self._host.files.walk("shards"))
         gone = []
-        for owner, key, size in self._db.execute("SELECT owner, key, size FROM held"):
+        for owner, key, size, mark in self._db.execute("SELECT owner, key, size, mark FROM held"):
             if (path := shard_path(owner, key)) in unseen:
                 unseen.remove(path)
-                self.used[owner] += size
+                self._count(owner, 1, size, mark)
             else:
                 gone.append((owner, key))
         for row in gone:
@@ -119,7 +124,16 @@ class Shelf:
         if time_ms == UNKNOWN_MS:
             query = "UPDATE held SET stored_ms = 0 WHERE owner = ? AND key = ?"
             self._db.execute(query, row[:2])
-        self.used[info.owner] += info.size
+        self._count(info.owner, 1, info.size, mark_of(shard))
+
+    def _count(self, owner: str, sign: int, size: int, mark: int) -> None:
+        self.used[owner] += sign * size
+        self._counts[owner] += sign
+        self._sizes[owner] += sign * size
+        self._marks[owner] += sign * mark
+
+    def file_count(self, owner: str) -> int:
+        return self._counts[owner] + self._releases[owner]
 
     def has(self, owner: str, shard: Shard) -> bool:
         query = "SELECT 1 FROM held WHERE owner = ? AND key = ? AND size = ?"
@@ -165,9 +179,9 @@ class Shelf:
         return None
 
     def drop(self, owner: str, key: bytes) -> None:
-        query = "DELETE FROM held WHERE owner = ? AND key = ? RETURNING size"
-        for (size,) in self._db.execute(query, (owner, key)).fetchall():
-            self.used[owner] -= size
+        query = "DELETE FROM held WHERE owner = ? AND key = ? RETURNING size, mark"
+        for size, mark in self._db.execute(query, (owner, key)).fetchall():
+            self._count(owner, -1, size, mark)
         if (path := shard_path(owner, key)) not in self._writing:
             with suppress(OSError):
                 self._host.files.delete(path)
@@ -189,8 +203,7 @@ class Shelf:
         return [decode(info, StoreInfo) for (info,) in rows]
 
     def tally(self, owner: str) -> Tally:
-        query = "SELECT count(*), total(size), total(mark) FROM held WHERE owner = ?"
-        return Tally(*map(int, self._db.execute(query, (owner,)).fetchone()))
+        return Tally(self._counts[owner], self._sizes[owner], self._marks[owner])
 
     def size_at_cut(self, owner: str, cut_ms: int, lease_ms: int) -> int:
         """The bytes that the owner had asked us to store before the cut, and still leased."""
@@ -224,6 +237,8 @@ class Shelf:
             self.drop(signed.signer, key)
 
     def _note_release(self, signed: Signed, path: str, leased_ms: int) -> None:
+        if not self._db.execute("SELECT 1 FROM released WHERE path = ?", (path,)).fetchone():
+            self._releases[signed.signer] += 1
         for coding in decode(signed.peek(Request).body, Release).codings:
             row = (signed.signer, coding, path, leased_ms)
             self._db.execute("INSERT OR IGNORE INTO released VALUES (?, ?, ?, ?)", row)
@@ -255,6 +270,7 @@ class Shelf:
             self._forget_release(path)
 
     def _forget_release(self, path: str) -> None:
-        self._db.execute("DELETE FROM released WHERE path = ?", (path,))
+        if self._db.execute("DELETE FROM released WHERE path = ?", (path,)).rowcount:
+            self._releases[path.split("/")[1]] -= 1
         with suppress(OSError):
             self._host.files.delete(path)

@@ -23,6 +23,8 @@ from bard.witness.agent import Prepared
 from bard.witness.records import MAX_REPLY_BODY, Answer, Reply, Request
 
 _NO_PAYLOAD = merkle.root(b"")
+_FREE_FILES = 16_384  # shards and releases of one owner, however small its quota
+_BYTES_PER_FILE = 32 << 10
 _SCRUB_PERIODS = 30  # every shard is read once in this many audit periods, or per half lease
 _SCRUB_BYTES_PER_S = 32 << 20
 
@@ -128,7 +130,8 @@ class Storer:
         is_over = group.ledger.is_over_quota(group.roster, owner.name, group.now_ms)
         if is_over or self.shelf.used[owner.name] + request.payload_size > limit:
             raise Refusal("over-quota")
-        if isinstance(question, s.Store) and self.is_hiding(owner.name):
+        is_cluttering = self.shelf.file_count(owner.name) > _FREE_FILES + limit // _BYTES_PER_FILE
+        if isinstance(question, s.Store) and (is_cluttering or self.is_hiding(owner.name)):
             raise Refusal("over-quota")
 
     # The answers
