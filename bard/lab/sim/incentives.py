@@ -4,11 +4,14 @@ The utility is in bytes of traffic. docs/incentives.md gives the reasons for its
 """
 
 import asyncio
+import os
 from collections import deque
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
+from multiprocessing import Pool
 from random import Random
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from bard.errors import BardError
 from bard.faults import hostile, selfish, storage
@@ -88,6 +91,28 @@ def measure(trial: Trial) -> Payoff:
         return await world.watch(_Experiment(world, trial).run())
 
     return in_virtual_time(play)
+
+
+def trials(only: Sequence[str], controls: bool, seed: int) -> list[Trial]:
+    if controls:
+        chosen = [Trial(name, False, without, seed) for without, name in CONTROLS.items()]
+    else:
+        chosen = [Trial(name, spite, None, seed) for name in DEVIATIONS for spite in (False, True)]
+    return [trial for trial in chosen if trial.deviation in only or not only]
+
+
+def compare(chosen: Sequence[Trial]) -> list[dict[str, Any]]:
+    """Run each trial, and its twin in which the subject obeys."""
+    runs = list(dict.fromkeys([*chosen, *(one._replace(deviation=None) for one in chosen)]))
+    with Pool(len(os.sched_getaffinity(0))) as pool:
+        payoffs = dict(zip(runs, pool.map(measure, runs, chunksize=1), strict=True))
+    return [
+        trial._asdict()
+        | {"utility": payoffs[trial].utility}
+        | {"obedient_utility": payoffs[trial._replace(deviation=None)].utility}
+        | asdict(payoffs[trial])
+        for trial in chosen
+    ]
 
 
 class _Experiment:

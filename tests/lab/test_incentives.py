@@ -1,0 +1,37 @@
+"""The closest calls and the controls. `bard lab incentives` runs every deviation."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from bard.lab.sim.incentives import CONTROLS, Trial, measure
+
+
+@pytest.fixture(scope="module")
+def obedient():
+    return measure(Trial(None))
+
+
+def test_no_selfish_strategy_beats_obedience(obedient):
+    assert obedient.utility > 0
+    for deviation in ("skip-votes", "skip-vows", "force-slow-path", *CONTROLS.values()):
+        assert measure(Trial(deviation)).utility < obedient.utility, deviation
+
+
+@pytest.mark.parametrize(("defence", "deviation"), CONTROLS.items())
+def test_without_its_defence_a_deviation_pays(defence, deviation):
+    deviating, obeying = (measure(Trial(one, without=defence)) for one in (deviation, None))
+    assert deviating.utility > obeying.utility
+
+
+def test_another_service_runs_on_the_log_and_the_witness_alone():
+    example = Path(__file__).parents[2] / "examples/notice_board.py"
+    command = [sys.executable, "-X", "importtime", example]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "barn: the roof is mended" in result.stdout
+    assert "cellar answers attic: all is well" in result.stdout
+    assert "den is evicted" in result.stdout
+    assert "bard.witness" in result.stderr
+    assert "bard.storage" not in result.stderr
