@@ -82,7 +82,7 @@ def _object_name(request: web.Request) -> str:
 
 async def _read_object(request: web.Request) -> bytes:
     pieces, size = [], 0
-    async for piece, _ in request.content.iter_chunks():
+    async for piece in request.content.iter_any():  # `iter_chunks` never ends on an empty body
         size += len(piece)
         if size > MAX_OBJECT_BYTES:
             raise Malformed(f"An object holds at most {MAX_OBJECT_BYTES} bytes. Split it.")

@@ -46,6 +46,10 @@ class Objects:
         self.held.pop(name, None)
 
 
+async def survey(query, body):
+    return {"unanswered": [len(body)]}
+
+
 class Server:
     def __init__(self, address, loop):
         self.address, self.objects = address, Objects()
@@ -53,6 +57,7 @@ class Server:
 
     def start(self):
         api = Api(SIGNER, self.objects, lambda: {"height": 7}, lambda start: [{"height": start}])
+        api.actions = {("POST", "/v1/survey"): survey}
         self._run(self._stack.enter_async_context(api.serving(self.address)))
 
     def stop(self):
@@ -93,6 +98,12 @@ class TestNodeClient(StoreConformance):
 
 def signed_put():
     return Claim.fresh("PUT", "/v1/objects/a", b"data", now_ms()).headers(SIGNER)
+
+
+def test_an_action_and_an_object_may_have_no_body(store):
+    assert store.survey() == [0]
+    store.put("empty", b"")
+    assert store.get("empty") == b""
 
 
 def test_reports_come_through(store):
