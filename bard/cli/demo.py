@@ -11,8 +11,8 @@ import click
 def demo(path: Path | None) -> None:
     """See it all work, on a temporary group.
 
-    Starts five nodes, backs up PATH or some sample files, kills a node, restores, compares the
-    bytes and cleans up. PATH is only read.
+    Starts five nodes, backs up PATH or some sample files, catches and evicts a cheat, kills a node,
+    restores, compares the bytes and cleans up. PATH is only read.
 
     \b
     Examples:

@@ -1,7 +1,9 @@
 """Misbehaviour as a storer, an owner or an auditor."""
 
 import asyncio
+from collections.abc import Iterator
 from contextlib import suppress
+from itertools import islice
 
 from bard.errors import BardError
 from bard.net.transport import Parcel
@@ -11,7 +13,7 @@ from bard.storage.owner import Owner
 from bard.storage.shelf import shard_path
 from bard.storage.storer import Outcome, Storer
 from bard.wire import merkle
-from bard.wire.codec import Buffer
+from bard.wire.codec import Buffer, encode
 from bard.wire.signed import Signed
 from bard.witness.records import Request
 
@@ -36,6 +38,30 @@ class Discarder(Storer):
         if not self.wants_to_keep(info):
             self.host.files.delete(shard_path(info.owner, info.shard.key))
         return body
+
+
+class Omitter(Storer):
+    """It leaves each owner's first shard and half of the rest out of its lists and its tally."""
+
+    def _admitted(self, owner: str, start: bytes) -> Iterator[s.StoreInfo]:
+        first = self.shelf.page(owner, b"")[:1]
+        while page := self.shelf.page(owner, start):
+            yield from (info for info in page if info not in first and info.shard.hash[-1] % 2)
+            start = page[-1].shard.key + b"\0"
+
+    def listing(self, owner: str, start: bytes) -> Outcome:
+        infos = list(islice(self._admitted(owner, start), s.PAGE))
+        payload = encode(infos)
+        return Outcome(s.Listing(tuple(one.shard for one in infos)), payload, merkle.root(payload))
+
+    async def answer(
+        self, signed: Signed, request: Request, question: s.Question, payload: Buffer
+    ) -> Outcome:
+        if not isinstance(question, s.Ping):
+            return await super().answer(signed, request, question, payload)
+        shards = [info.shard for info in self._admitted(signed.signer, b"")]
+        size, marks = sum(one.size for one in shards), sum(map(s.mark_of, shards))
+        return Outcome(s.Tally(len(shards), size, marks))
 
 
 class Stonewaller(Storer):

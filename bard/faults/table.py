@@ -30,6 +30,7 @@ FAULTS = {
     ),
     "corrupt": Fault("serves altered shards", _EVICTS, Parts(storer=storage.Corrupter)),
     "discard": Fault("signs receipts and drops the data", _EVICTS, Parts(storer=storage.Discarder)),
+    "omit": Fault("leaves shards out of its lists", _EVICTS, Parts(storer=storage.Omitter)),
     "stonewall": Fault(
         "votes, but ignores storage requests", _EVICTS, Parts(storer=storage.Stonewaller)
     ),

@@ -7,6 +7,7 @@ import subprocess
 import sysconfig
 import tempfile
 from collections.abc import Callable
+from contextlib import closing
 from itertools import islice
 from pathlib import Path
 
@@ -14,12 +15,14 @@ from bard.errors import BardError
 from bard.lab.cluster import Cluster
 from bard.lab.compare import differences
 from bard.lab.processes import BARD, wait_until
+from bard.node.repository import connect
 from bard.node.settings import Choices
 from bard.text import printable
 from bard.units import format_size, plural
 
-_OWNER, _VICTIM = "node1", "node3"
-_SETTINGS = ("turn_timeout=2s", "heartbeat=1s", "contribution=1TiB")
+_OWNER, _VICTIM, _CHEAT = "node1", "node3", "node5"
+_PATIENCE_S = 120
+_SETTINGS = ("turn_timeout=2s", "heartbeat=300ms", "contribution=1TiB")
 
 
 def make_samples(folder: Path) -> Path:
@@ -45,7 +48,8 @@ class Demo:
             if folder.is_relative_to(source):
                 raise BardError(f"The demo keeps its own files below {source}. Name another path.")
             self._heading("Start a group of five nodes, each a process of its own")
-            cluster = Cluster.up(folder / "group", 5, Choices(_SETTINGS))
+            faults = {f"node{number}": "" for number in range(1, 6)} | {_CHEAT: "corrupt"}
+            cluster = Cluster.up(folder / "group", len(faults), Choices(_SETTINGS), faults)
             try:
                 self._tell(cluster, source, folder / "restored")
             finally:
@@ -58,6 +62,7 @@ class Demo:
         for node in cluster.nodes:
             address = cluster.roster[node.name].address
             self._say(f"{node.name}  process {node.home.running_pid()}  {address}")
+        self._say(f"{_CHEAT} is a cheat: it serves altered shards. The others do not know.")
 
         self._heading(f"Back up {printable(str(source))} as {_OWNER}")
         self._command(cluster, "backup", str(source))
@@ -69,12 +74,14 @@ class Demo:
                 size = format_size(sum(path.stat().st_size for path in files))
                 self._say(f"{node.name}  {plural(len(files), 'shard')}, {size}")
 
+        self._catch_cheat(cluster, target.with_name(f"{_CHEAT}.proof"))
+
         self._heading(f"Kill {_VICTIM} without warning")
         cluster[_VICTIM].kill()
         wait_until(lambda: _misses_victim(cluster), 5)
         self._command(cluster, "status")
 
-        self._heading("Restore from the three that are left")
+        self._heading("Restore from the two honest storers that are left")
         self._command(cluster, "restore", "latest", "--target", str(target))
 
         self._heading("Compare the result with the original")
@@ -85,12 +92,30 @@ class Demo:
             )
         self._say("Every byte, mode, time and link is identical.")
 
+    def _catch_cheat(self, cluster: Cluster, proof: Path) -> None:
+        self._heading("Make each of them show what it holds")
+        self._command(cluster, "check")
+
+        self._heading(f"{_CHEAT} signed its false answer, so the group evicts it")
+        if not wait_until(lambda: _has_proof(cluster), _PATIENCE_S):
+            raise BardError(f"The demo ends here, since the group has not convicted {_CHEAT}.")
+        self._command(cluster, "evidence", "export", _CHEAT, "--output", str(proof))
+        self._command(cluster, "evidence", "verify", str(proof))
+
+        self._heading("Spread the data over the members that are left")
+        self._command(cluster, "repair")
+
     def _command(self, cluster: Cluster, *arguments: str) -> None:
         self._say(printable(f"$ bard {shlex.join(arguments)}"))
         home = str(cluster[_OWNER].home.path)
         code = subprocess.run([*BARD, "--home", home, *arguments]).returncode
         if code not in (0, 3):
             raise BardError(f"The demo ends here, since `bard {arguments[0]}` failed.")
+
+
+def _has_proof(cluster: Cluster) -> bool:
+    with closing(connect(cluster[_OWNER].home)) as node:
+        return bool(node.evidence())
 
 
 def _misses_victim(cluster: Cluster) -> bool:

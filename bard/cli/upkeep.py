@@ -1,0 +1,147 @@
+"""The commands `check` and `repair`."""
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from bard.cli.backup_context import open_backups
+from bard.cli.context import NEEDS_ATTENTION, current_home, json_option, print_json
+from bard.text import join_names, printable
+from bard.units import plural
+
+if TYPE_CHECKING:
+    from bard.node.upkeep import Findings, Upkeep
+
+_DAMAGED = 1
+
+_read_data = click.option(
+    "--read-data", is_flag=True, help="Fetch every shard, parity too, and decode every chunk."
+)
+
+
+@contextmanager
+def _open_upkeep(read_data: bool) -> Iterator["Upkeep"]:
+    from bard.node.repository import connect
+    from bard.node.upkeep import Upkeep
+
+    with closing(connect(current_home())) as node, open_backups() as archive:
+        yield Upkeep(node, archive, read_data)
+
+
+@click.command()
+@_read_data
+@json_option
+def check(read_data: bool, as_json: bool) -> None:
+    """Find out whether every shard is there, and every snapshot can be restored.
+
+    Each holder must prove that it has each shard. The exit code is 3 when everything can be
+    restored but something needs attention, and 1 when something cannot be restored.
+
+    \b
+    Examples:
+      bard check
+      bard check --read-data
+    """
+    from bard.cli.backup_progress import watching
+
+    with _open_upkeep(read_data) as upkeep:
+        with watching("Checking shards", "Not checked") as observer:
+            upkeep.check_shards(observer)
+        with watching("Checking snapshots", "Not checked") as observer:
+            upkeep.check_snapshots(observer)
+    found = upkeep.findings
+    lines = [f"Checked {plural(found.objects, 'object')}.", *_storer_lines(found), *found.problems]
+    if found.objects and not found.is_damaged:
+        lines.append("Every snapshot can be restored.")
+    lines += _safety_lines(found)
+    if found.problems and read_data:
+        lines.append("To mend damaged packs, run `bard repair --read-data` and back up again.")
+    elif found.weak or found.unreadable:
+        lines.append("Run `bard repair`.")
+    is_uneasy = bool(found.lost or found.unanswered or found.lied)
+    _finish(found, {"problems": found.problems} if as_json else None, lines, is_uneasy)
+
+
+@click.command()
+@_read_data
+@json_option
+def repair(read_data: bool, as_json: bool) -> None:
+    """Bring every object back to full tolerance now, without waiting for absent members.
+
+    The node does this by itself after a loss or an eviction, and after repair_after for a member
+    that is away. The exit code is 3 when an object stays weak, and 1 when one cannot be read.
+
+    \b
+    Examples:
+      bard repair
+      bard repair --read-data
+    """
+    from bard.cli.backup_progress import watching
+
+    with _open_upkeep(read_data) as upkeep:
+        with watching("Repairing", "Not repaired") as observer:
+            upkeep.repair_shards(observer)
+        with watching("Looking for lost packs", "Not read") as observer:
+            upkeep.retire_lost_packs(observer)
+    found = upkeep.findings
+    lines = [
+        f"Checked {plural(found.objects, 'object')}, and repaired {found.repaired or 'none'}.",
+        *_storer_lines(found),
+        *_safety_lines(found),
+    ]
+    if found.retired:
+        lines.append(
+            f"Back up again: that stores anew what {plural(found.retired, 'lost pack')} held, "
+            "as far as you still have the files."
+        )
+    elif found.weak:
+        lines.append("`bard status` says who is away or has no room.")
+    extra = {"repaired": found.repaired, "retired_packs": found.retired}
+    _finish(found, extra if as_json else None, lines, bool(found.retired))
+
+
+def _storer_lines(found: "Findings") -> Iterator[str]:
+    for name, count in sorted(found.lost.items()):
+        yield f"{name} had lost {plural(count, 'shard')}."
+    if found.lied:
+        yield f"False answers came from {join_names(sorted(found.lied))}. See `bard evidence`."
+    if found.unanswered:
+        yield f"No answer came from {join_names(sorted(found.unanswered))}."
+
+
+def _safety_lines(found: "Findings") -> Iterator[str]:
+    if found.unreadable:
+        count = plural(len(found.unreadable), "object")
+        yield f"{count} cannot be read: too few holders showed their shards."
+    if found.weak:
+        yield f"{plural(found.weak, 'object')} can lose fewer members than {found.parity}."
+    if found.tolerates is None:
+        yield "There are no backups yet. Make one with `bard backup PATH`."
+    elif found.tolerates >= found.parity:
+        yield f"Your backups can lose any {plural(found.tolerates, 'more member')}."
+
+
+def _finish(
+    found: "Findings", json_extra: dict[str, Any] | None, lines: list[str], is_uneasy: bool
+) -> None:
+    code = _DAMAGED if found.is_damaged else NEEDS_ATTENTION if found.weak or is_uneasy else 0
+    if json_extra is None:
+        click.echo("\n".join(map(printable, lines)))
+    else:
+        print_json(
+            {
+                "ok": not code,
+                "objects": found.objects,
+                "tolerates": found.tolerates,
+                "parity": found.parity,
+                "weak": found.weak,
+                "unreadable": found.unreadable,
+                "lost": found.lost,
+                "unanswered": sorted(found.unanswered),
+                "lied": sorted(found.lied),
+            }
+            | json_extra
+        )
+    click.get_current_context().exit(code)
