@@ -1,7 +1,9 @@
+import textwrap
+
 import pytest
 
 from bard.errors import Malformed, UnknownVersion
-from bard.wire.armor import armor
+from bard.wire.armor import armor, unarmor
 from bard.wire.codec import encode
 from bard.wire.keys import MasterSeed
 from bard.wire.kit import Argon2id, Envelope, Kit, format_kit, parse_kit, read_kit
@@ -39,7 +41,43 @@ def test_a_later_version_is_refused_by_name():
         parse_kit(armor(encode([2, "another", "shape"]), "recovery kit"))
 
 
-def test_a_locked_kit_is_not_taken_for_a_plain_one():
-    locked = Envelope(1, Argon2id(b"salt", 3, 1 << 26), encode(make_kit(3)))
-    with pytest.raises(Malformed, match="passphrase"):
-        parse_kit(armor(encode(locked), "recovery kit"))
+@pytest.fixture(scope="module")
+def locked():
+    return format_kit(make_kit(3), "caf\u00e9 au lait")
+
+
+def test_a_locked_kit_hides_its_seed_and_its_contacts(locked):
+    data = unarmor(locked, "recovery kit")
+    assert make_kit(3).seed not in data
+    assert b"host1.example" not in data
+
+
+def test_a_passphrase_opens_a_quoted_kit_however_its_accent_is_spelt(locked):
+    quoted = textwrap.indent(textwrap.fill(locked, 37), "> ")
+    assert parse_kit(quoted, "cafe\u0301 au lait") == make_kit(3)
+
+
+def test_a_wrong_passphrase_is_told_from_a_missing_one(locked):
+    with pytest.raises(Malformed, match="passphrase is wrong"):
+        parse_kit(locked, "tea")
+    with pytest.raises(Malformed, match="BARD_PASSPHRASE"):
+        parse_kit(locked, lambda: None)
+
+
+def test_a_plain_kit_asks_for_no_passphrase():
+    assert parse_kit(format_kit(make_kit(3)), lambda: pytest.fail("It asked.")) == make_kit(3)
+
+
+@pytest.mark.parametrize(
+    "lock",
+    [
+        Argon2id(b"salt", 3, 1 << 26),
+        Argon2id(bytes(16), 10**9, 1 << 26),
+        Argon2id(bytes(16), 0, 1 << 26),
+        Argon2id(bytes(16), 3, 1 << 45),
+    ],
+)
+def test_a_kit_cannot_ask_for_unbounded_work(lock):
+    text = armor(encode(Envelope(1, lock, encode(make_kit(3)))), "recovery kit")
+    with pytest.raises(Malformed, match="settings that this bard refuses"):
+        parse_kit(text, "tea")
