@@ -72,6 +72,10 @@ class NodeClient:
     def repair(self, name: str) -> bool:
         return bool(json.loads(self._request("POST", f"/v1/repair?name={quote(name)}"))["repaired"])
 
+    def checkup(self) -> dict[str, Any]:
+        """What the other members see of this one, and the state of its disk and leases."""
+        return dict(json.loads(self._request("POST", "/v1/checkup")))
+
     def evidence(self) -> builtins.list[dict[str, Any]]:
         return list(json.loads(self._request("GET", "/v1/evidence")))
 

@@ -6,7 +6,7 @@ from functools import partial
 
 from bard.net import hello
 from bard.net.desk import Desk
-from bard.net.endpoint import Endpoint
+from bard.net.endpoint import FAILURES, Endpoint
 from bard.net.frames import PACKET_LIMIT, PARCEL_LIMIT, require_fit
 from bard.net.hello import Hello, Refused, Reply, write_greeting
 from bard.net.limit import UNLIMITED, Limit
@@ -92,6 +92,16 @@ class TlsNetwork:
         if name not in self._pools:
             self._pools[name] = Pool(name, self._router)
         return await self._pools[name].call(request, patience_s)
+
+    async def can_dial(self, name: str) -> bool:
+        """Whether the member itself answers at its address, whatever way its link takes."""
+        try:
+            async with self._endpoint.dial(name) as (stream, _):
+                await self._endpoint.say_hello(stream, hello.CALLS)
+        except FAILURES:
+            return False
+        stream.close()
+        return True
 
     def traffic(self) -> dict[str, tuple[int, int]]:
         """Bytes sent to and received from each member so far, TLS and relaying included."""

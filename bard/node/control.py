@@ -1,9 +1,11 @@
 """What a member can have its node do, besides storing objects. The API routes calls here."""
 
 from collections.abc import Awaitable, Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 from bard.errors import Malformed
+from bard.node.disk import free_bytes
 from bard.node.node import Node
 from bard.rsm.records import Verdict
 from bard.storage import evidence, inspection
@@ -23,14 +25,16 @@ def _name(query: Query) -> str:
 
 
 class Control:
-    def __init__(self, node: Node) -> None:
+    def __init__(self, node: Node, shards_dir: Path) -> None:
         self._node = node
+        self._shards_dir = shards_dir
 
     def routes(self) -> dict[tuple[str, str], Action]:
         return {
             ("POST", "/v1/survey"): self._survey,
             ("POST", "/v1/check"): self._check,
             ("POST", "/v1/repair"): self._repair,
+            ("POST", "/v1/checkup"): self._checkup,
             ("GET", "/v1/evidence"): self._evidence,
             ("GET", "/v1/rosters"): self._rosters,
             ("POST", "/v1/rosters"): self._change_roster,
@@ -45,6 +49,21 @@ class Control:
 
     async def _repair(self, query: Query, body: bytes) -> dict[str, Any]:
         return {"repaired": await self._node.repairer.repair(_name(query))}
+
+    async def _checkup(self, query: Query, body: bytes) -> dict[str, Any]:
+        group, catalogue = self._node.group, self._node.owner.catalogue
+        oldest = {name: catalogue.oldest_lease_ms(name) for name in group.roster.seated()}
+        shards_dir = self._shards_dir
+        return {
+            "members": await self._node.checkup.examine(),
+            "free_bytes": free_bytes(shards_dir if shards_dir.exists() else shards_dir.parent),
+            "lease_ms": group.rules.lease_ms,
+            "lease_left_ms": {
+                name: leased_ms + group.rules.lease_ms - group.now_ms
+                for name, leased_ms in oldest.items()
+                if leased_ms is not None
+            },
+        }
 
     async def _evidence(self, query: Query, body: bytes) -> list[dict[str, Any]]:
         log = self._node.replica.log

@@ -105,6 +105,7 @@ async def _serve(
         settings.repair_after_ms,
         parts,
     )
+    node.checkup.can_dial = network.can_dial
     listen = str(settings.listen or "")
     addresses = {"peer_address": listen, "api_url": f"http://{settings.api}"}
 
@@ -115,7 +116,7 @@ async def _serve(
     api = Api(signer, node.owner, status, lambda height: report.log(node, height))
     token = Token(home.path / TOKEN_FILE)
     overview = Overview(node, identity.data_secret, status, network.traffic)
-    api.actions = Control(node).routes() | token.routes()
+    api.actions = Control(node, home.shards_dir).routes() | token.routes()
     api.pages = Pages(token, [settings.api.host, *settings.api_hosts], overview.look).routes()
     async with AsyncExitStack() as stack:
         stack.push_async_callback(network.close)

@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from bard.errors import Malformed
 from bard.net.transport import Parcel, Peer
+from bard.node.checkup import Checkup, Examine
 from bard.node.driver import Driver, read_journal
 from bard.rsm.engine import Engine
 from bard.rsm.notary import Notarized
@@ -85,6 +86,7 @@ class Node:
         self.repairer = Repairer(self.owner, repair_after_ms)
         self.liaison = Liaison(host, self.group)
         self.tolls = Tolls(self.group)
+        self.checkup = Checkup(host, self.owner.storers)
 
         agent.duties, agent.on_vowed = self.auditor.commands, self.tolls.on_vowed
         self.storer.on_answered = self.tolls.on_answered
@@ -216,9 +218,11 @@ class Node:
 
     async def on_call(self, peer: Peer, request: Parcel) -> Parcel:
         try:
-            ask = decode_any(request.head, s.Ask | Petition | AskRosters)
+            ask = decode_any(request.head, s.Ask | Petition | AskRosters | Examine)
         except Malformed:
             return Parcel(encode(s.Declined("invalid")))
+        if isinstance(ask, Examine):
+            return await self.checkup.on_call(peer.name, ask)
         if not isinstance(ask, s.Ask):
             return self.liaison.on_call(ask)
         # Else one member could spend another's quota by replaying its requests.

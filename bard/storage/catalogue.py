@@ -195,6 +195,13 @@ class Catalogue:
         condition = "storer = ? AND released = 0 AND leased_ms <= ? AND confirmed"
         return self._placed(f"{condition} LIMIT ?", storer, leased_before_ms, BATCH)
 
+    def oldest_lease_ms(self, storer: str) -> int | None:
+        """Of the shards that we hold a receipt for."""
+        condition = "storer = ? AND released = 0 AND leased_ms > ? AND confirmed"
+        query = f"SELECT min(leased_ms) FROM placed WHERE {condition}"
+        oldest_ms: int | None = self._all(query, storer, NO_LEASE)[0][0]
+        return oldest_ms
+
     def to_release(self, storer: str) -> list[Placed]:
         return self._placed("storer = ? AND released = 1 LIMIT ?", storer, BATCH)
 

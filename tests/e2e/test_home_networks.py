@@ -1,5 +1,7 @@
 """Five homes. Only node1 and node2 accept connections; each other one is shut in its own way."""
 
+import shutil
+
 import pytest
 
 from tests.e2e.homes import Homes
@@ -58,3 +60,43 @@ def test_a_partition_and_loss_heal_with_one_log_and_nobody_convicted(homes, tree
     assert max(shared) >= stalled_at + 10
     assert all(len({log[height] for log in logs}) == 1 for height in shared)
     homes.assert_restores(tree, member="node1")
+
+
+def test_the_doctor_says_who_can_dial_whom(homes):
+    report = homes.json("doctor", member="node3")
+    assert {one["name"] for one in report["members"] if one["i_can_dial"]} == {"node1", "node2"}
+    assert all(one["answers"] and not one["can_dial_me"] for one in report["members"])
+    [problem] = [one for one in report["findings"] if not one["ok"] and one["topic"] == "network"]
+    assert "No member can dial this node" in problem["text"]
+
+
+def test_a_hidden_member_that_lost_its_disk_recovers(homes, tree):
+    homes.bard("backup", tree, member="node4")
+    homes.stop("node4")
+    shutil.rmtree(homes.home("node4").path)
+    kit = homes.path / "kits/node4.kit"
+    homes.assert_restores(tree, "--kit", kit, member="node4")
+    homes.bard("recover", "--kit", kit, member="node4")
+    homes.start("node4")
+    homes.wait_for_status(
+        lambda report: report["identities_left"] == 6 and report["epoch"], "node4"
+    )
+    homes.assert_restores(tree, member="node4")
+
+    def has_refreshed_it(report):
+        return report["backups"]["tolerates"] == 1 and homes.shard_bytes("node4") > 1 << 20
+
+    homes.bard("backup", tree, member="node3")
+    reports = homes.wait_for_status(has_refreshed_it, "node3", "node4")
+    assert [report["evidence"] for report in reports.values()] == [[], []]
+
+
+def test_an_audit_through_a_relay_catches_a_hidden_member_that_dropped_its_shards(homes, tree):
+    homes.bard("backup", tree, member="node3")
+    for path in (homes.home("node5").shards_dir / "node3").iterdir():
+        path.unlink()
+    for report in homes.wait_for_status(lambda report: report["evidence"], "node1").values():
+        assert [(one["accused"], one["kind"]) for one in report["evidence"]] == [
+            ("node5", "lost-data")
+        ]
+    homes.assert_restores(tree, member="node3")
