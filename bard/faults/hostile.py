@@ -6,6 +6,10 @@ from contextlib import suppress
 
 from msgspec.structs import replace
 
+from bard.net.endpoint import FAILURES, Endpoint
+from bard.net.frames import Sizes, write_notice
+from bard.net.hello import CALLS
+from bard.net.tls_network import TlsNetwork
 from bard.net.transport import MAX_PACKET_BYTES, Parcel, Unreachable
 from bard.node.driver import Driver
 from bard.rsm import messages as m
@@ -86,6 +90,8 @@ class GarbageSender(Driver):
         self._recent: deque[bytes] = deque(maxlen=64)
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._litter())
+            if isinstance(self.host.network, TlsNetwork):  # the simulator has no frames
+                tasks.create_task(self._break_frames())
             await super().run()
 
     def transmit(self, peer: str, packet: bytes) -> None:
@@ -118,3 +124,19 @@ class GarbageSender(Driver):
             self.wake()
             with suppress(Unreachable):
                 await network.call(peer, Parcel(junk[:100_000], junk), 1)
+
+    async def _break_frames(self) -> None:
+        """Over connections of its own, since the honest network refuses to send these."""
+        replica, random = self.engine.replica, self.host.random
+        endpoint = Endpoint(replica.signer, replica.log.state.roster)
+        while True:
+            await asyncio.sleep(0.2)
+            with suppress(*FAILURES):
+                async with endpoint.dial(random.choice(replica.peers())) as (stream, _):
+                    if random.getrandbits(1):
+                        await endpoint.say_hello(stream, CALLS)
+                    sizes = (random.choice([0, 100, 8 << 20, 2**31, 2**32 - 2]) for _ in range(2))
+                    write_notice(stream, Sizes(*sizes))
+                    stream.write(self._junk()[:100_000])
+                    await asyncio.sleep(0.05)
+                stream.close()

@@ -17,6 +17,7 @@ VERDICTS = {
     "equivocate": {"equivocation"},
     "corrupt": {"corrupt"},
     "discard": {"lost-data"},
+    "omit": {"omission"},
     "stonewall": {"no-response"},
     "false-full": {"false-full"},
     "over-quota": {"over-quota"},

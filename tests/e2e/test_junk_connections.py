@@ -24,7 +24,8 @@ def client_hello():
     return outgoing.read()
 
 
-def test_a_thousand_idle_and_junk_connections_cost_little_and_stop_no_backup(group, tree):
+def test_garbage_and_a_thousand_junk_connections_cost_little_and_stop_no_backup(make_group, tree):
+    group = make_group(faults=["node3=garbage"])
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 4 * CONNECTIONS)), hard))
     home = group.home("node2")
