@@ -57,8 +57,9 @@ class Browser:
     def run(self, script, *arguments):
         return self.call("/execute/sync", {"script": script, "args": arguments})
 
-    def text(self, selector):
-        return self.run("return document.querySelector(arguments[0])?.innerText ?? ''", selector)
+    def text(self, selector, kind="innerText"):
+        script = "return document.querySelector(arguments[0])?.[arguments[1]] ?? ''"
+        return self.run(script, selector, kind)
 
     def wait_for(self, selector, words):
         assert wait_until(lambda: words in self.text(selector), PATIENCE_S), self.text("body")
