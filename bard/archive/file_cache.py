@@ -8,6 +8,7 @@ import os
 import sqlite3
 import time
 import zlib
+from collections import deque
 
 from blake3 import blake3
 from msgspec import Struct
@@ -51,6 +52,7 @@ class FileCache:
         self._folder, self._prefix = b"/", b""  # no path ends in a slash
         self._run: dict[bytes, tuple[bytes, bytes, int]] = {}
         self._run_start = self._run_end = b""
+        self._unplaced: deque[tuple[bytes, Memo]] = deque()  # their chunks may be in no pack yet
         self._unwritten: list[tuple[bytes, bytes, int]] = []
 
     def recall(self, origin: bytes) -> Memo | None:
@@ -93,13 +95,24 @@ class FileCache:
         tick_ns = _FINE_TICK_NS if status.st_ctime_ns % NS_PER_SECOND else _COARSE_TICK_NS
         if abs(read_at_ns - status.st_ctime_ns) <= tick_ns:
             memo = Memo(b"", memo.content, memo.xattrs)  # Matches no file, so it is read again.
-        self._put(self._key(origin), encode(memo))
+        self._unplaced.append((self._key(origin), memo))
+        if len(self._unplaced) > _RUN_ROWS:
+            self._place(*self._unplaced.popleft())
+
+    def _place(self, key: bytes, memo: Memo) -> None:
+        """Noting a small file's pack now spares the next backup a lookup and a write."""
+        ref = memo.content[0] if len(memo.content) == 1 and not memo.xattrs else None
+        if ref and ref.id and not ref.depth and isinstance(pack := self._writer.reuse(ref.id), str):
+            memo.packs = frozenset([pack])
+        self._put(key, encode(memo))
 
     def remember_page(self, page_id: bytes, page: bytes) -> None:
         """Keep a page of a long chunk list, so that checking the list fetches nothing."""
         self._put(page_id, page)
 
     def finish(self) -> None:
+        while self._unplaced:
+            self._place(*self._unplaced.popleft())
         self._write()
         self._db.execute("DELETE FROM memos WHERE day < ?", (self._today - _KEEP_DAYS,))
 

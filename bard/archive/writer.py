@@ -57,7 +57,7 @@ class ChunkWriter:
         self._compressing: deque[tuple[_Batch, Future[list[bytes]]]] = deque()
         self._filling: dict[Kind, PackBuilder] = {}
         self._sending: dict[Future[int], PackBuilder] = {}
-        self._unsent_ids: set[bytes] = set()
+        self._unsent: dict[bytes, str | None] = {}  # by chunk id: its pack, once it is in one
         self._spare_buffers: list[memoryview] = []
         self._committed_at = time.monotonic()
 
@@ -68,10 +68,10 @@ class ChunkWriter:
 
     def reuse(self, chunk_id: bytes) -> str | bool:
         """The pack that has the chunk, which the backup now depends on; else whether the chunk is
-        on its way.
+        on its way into one.
         """
-        if chunk_id in self._unsent_ids:
-            return True
+        if chunk_id in self._unsent:
+            return self._unsent[chunk_id] or True
         if pack := self._index.usable_pack(chunk_id):
             self.needed_packs.add(pack)
         return pack or False
@@ -94,7 +94,7 @@ class ChunkWriter:
 
     def add(self, kind: Kind, chunk_id: bytes, chunk: bytes | memoryview) -> None:
         """Store a chunk, whether or not another pack has it."""
-        self._unsent_ids.add(chunk_id)
+        self._unsent[chunk_id] = None
         if len(chunk) < HANDOFF_BYTES:
             self._pack(kind, chunk_id, bytes(chunk))
             return
@@ -110,7 +110,8 @@ class ChunkWriter:
             pack = self._sending.pop(future)
             self.needed_packs.add(pack.name)
             self._record(IndexedPack(pack.name, pack.table))
-            self._unsent_ids.difference_update(packed.id for packed in pack.table)
+            for packed in pack.table:
+                self._unsent.pop(packed.id, None)
             self._spare_buffers.append(pack.buffer)
         if time.monotonic() - self._committed_at > _COMMIT_EVERY_SECONDS:
             self._index.commit()
@@ -122,7 +123,7 @@ class ChunkWriter:
         while self._filling:
             self._send(self._filling.popitem()[1])
         self._wait_until_sending(0)
-        if self._unsent_ids:
+        if self._unsent:
             raise RuntimeError("A pack was dropped before it was stored.")
         self.stored_bytes += self._index.write_batch(self._store, self._headroom)
 
@@ -141,6 +142,7 @@ class ChunkWriter:
         if (pack := self._filling.get(kind)) is None:
             pack = self._filling[kind] = PackBuilder(self._keys, kind, self._take_buffer())
         pack.add(chunk_id, chunk, stored)
+        self._unsent[chunk_id] = pack.name
         if pack.full:
             self._send(self._filling.pop(kind))
 

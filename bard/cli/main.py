@@ -1,5 +1,6 @@
 """The `bard` command: finds the subcommand, and turns every failure into a sentence."""
 
+import gc
 import os
 import sys
 from pathlib import Path
@@ -89,6 +90,8 @@ def _explain(error: BaseException) -> str:
 
 
 def main() -> NoReturn:
+    # At the default of 700, a tenth of a short command goes on searching its imports for cycles.
+    gc.set_threshold(50_000)
     try:
         code = bard.main(prog_name="bard", standalone_mode=False)
     except click.ClickException as error:
@@ -100,4 +103,5 @@ def main() -> NoReturn:
         if os.environ.get("BARD_DEBUG"):
             raise
         _fail(_explain(error))
+    gc.freeze()  # spares the collection at exit
     sys.exit(code if isinstance(code, int) else 0)

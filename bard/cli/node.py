@@ -1,5 +1,7 @@
 """The command `node run`."""
 
+import os
+
 import click
 
 from bard.cli.context import current_home
@@ -33,6 +35,8 @@ def run(fault: str | None) -> None:
       bard --home group/node1 node run
       bard --home group/node3 node run --fault corrupt
     """
+    # aiohttp reads every public CA certificate as it is imported. A node trusts its roster alone.
+    os.environ["SSL_CERT_FILE"] = os.devnull
     from bard.faults.choice import choose_parts
     from bard.node import daemon
 

@@ -7,25 +7,32 @@ from contextlib import asynccontextmanager
 _LOOKS = 4  # per period of patience, so a stall is reported at most a quarter late
 
 
+class _Watch:
+    """A closure that set its own timer would be a cycle, and keep the task's payload alive."""
+
+    def __init__(self, seconds: float, moved_at: Callable[[], float], timeout: asyncio.Timeout):
+        self._seconds = seconds
+        self._moved_at = moved_at
+        self._timeout = timeout
+        self._loop = asyncio.get_running_loop()
+        self._latest = self._loop.time()
+        self.timer = self._loop.call_later(seconds / _LOOKS, self._look)
+
+    def _look(self) -> None:
+        self._latest = max(self._latest, self._moved_at())
+        left = self._latest + self._seconds - self._loop.time()
+        if left <= 0:
+            self._timeout.reschedule(self._loop.time())
+        else:
+            self.timer = self._loop.call_later(min(left, self._seconds / _LOOKS), self._look)
+
+
 @asynccontextmanager
 async def patience(seconds: float, moved_at: Callable[[], float]) -> AsyncIterator[None]:
     """Raise `TimeoutError` once both the start and `moved_at()` lie `seconds` in the past."""
-    loop = asyncio.get_running_loop()
-    latest = loop.time()
-    timer: asyncio.TimerHandle
-
-    def look() -> None:
-        nonlocal latest, timer
-        latest = max(latest, moved_at())
-        left = latest + seconds - loop.time()
-        if left <= 0:
-            timeout.reschedule(loop.time())
-        else:
-            timer = loop.call_later(min(left, seconds / _LOOKS), look)
-
     async with asyncio.timeout(None) as timeout:
-        timer = loop.call_later(seconds / _LOOKS, look)
+        watch = _Watch(seconds, moved_at, timeout)
         try:
             yield
         finally:
-            timer.cancel()
+            watch.timer.cancel()

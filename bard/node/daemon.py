@@ -1,6 +1,7 @@
 """A node as a process: real sockets, disk and clock, a log file, and signals."""
 
 import asyncio
+import gc
 import logging
 import resource
 import signal
@@ -53,6 +54,8 @@ def run(home: Home, parts: Parts = _HONEST) -> None:
             f"{home.charter_file} is another group's. Copy it again from a member of this one."
         )
     keep_large_buffers()
+    gc.freeze()  # the modules are never garbage
+    gc.set_threshold(2000)
     _allow_many_connections()
     with home.occupy():
         logs.start(home, settings.log_format)

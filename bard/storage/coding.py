@@ -1,6 +1,6 @@
 """Objects to shards and back, and the encrypted descriptor that each shard carries."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from functools import cache
 from random import Random
 from typing import Any
@@ -13,10 +13,11 @@ from pyeclib.ec_iface import ECDriver
 from bard.errors import Malformed, UnknownVersion
 from bard.storage.records import StoreInfo
 from bard.wire import merkle
-from bard.wire.codec import Count, Record, decode, encode
+from bard.wire.codec import Buffer, Count, Record, decode, encode
 from bard.wire.keys import derive
 
 VERSION = 1
+_HEADER_BYTES = 80  # that the library puts before each shard
 _PAD_BYTES = 64  # peers must not tell kinds of object apart by the length of their names
 
 
@@ -37,13 +38,20 @@ def split(data: bytes, k: int, width: int) -> list[bytes]:
     return list(_driver(k, width).encode(data or b"\0"))
 
 
-def join(shards: Sequence[bytes], k: int, width: int, size: int) -> bytes:
-    """Only for shards that were checked against their roots: the library trusts their headers."""
-    return _driver(k, width).decode(list(shards)) if size else b""
+def join(shards: Mapping[int, Buffer], k: int, width: int, size: int) -> bytes:
+    """From shards by index, each checked against its root: the library trusts their headers."""
+    if not size:
+        return b""
+    if any(index not in shards for index in range(k)):
+        return bytes(_driver(k, width).decode([bytes(shard) for shard in shards.values()]))
+    # The library would copy each byte three times.
+    each = len(shards[0]) - _HEADER_BYTES
+    bodies = (memoryview(shards[index])[_HEADER_BYTES:] for index in range(k))
+    return b"".join(body[: max(0, size - index * each)] for index, body in enumerate(bodies))
 
 
 def coded_size(size: int, k: int, width: int) -> int:
-    return width * (-(-max(1, size) // k) + 80)
+    return width * (-(-max(1, size) // k) + _HEADER_BYTES)
 
 
 class Describer:

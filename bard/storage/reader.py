@@ -12,6 +12,7 @@ from bard.storage.catalogue import Catalogue, Coding, Placed, margin
 from bard.storage.group import Pulse
 from bard.storage.holdings import Holdings
 from bard.text import join_names
+from bard.wire.codec import Buffer
 
 _LEAST_HEDGE_S = 0.5
 
@@ -98,7 +99,7 @@ class Reader:
 
     async def read(self, coding: Coding) -> bytes:
         known = sorted(self.catalogue.shards(coding.id), key=lambda one: self._rank(coding, one))
-        shards: dict[int, bytes] = {}
+        shards: dict[int, Buffer] = {}
         await self._fetch(coding.k, known, shards)
         for placed in known:
             if len(shards) < coding.k and placed.place not in shards:
@@ -106,14 +107,14 @@ class Reader:
                     if self.caller.may_insist(placed.storer) and (
                         data := await self.holdings.read(placed, insist=True)
                     ):
-                        shards[placed.place] = bytes(data)
+                        shards[placed.place] = data
         if len(shards) < coding.k:
             lacking = sorted({one.storer for one in known if one.place not in shards})
             who = f" Nothing came from {join_names(lacking)}." if lacking else ""
             raise ObjectUnreadable(
                 f"{coding.name} needs {coding.k} shards, and only {len(shards)} can be read.{who}"
             )
-        return codes.join(tuple(shards.values()), coding.k, coding.width, coding.size)
+        return codes.join(shards, coding.k, coding.width, coding.size)
 
     def _rank(self, coding: Coding, placed: Placed) -> tuple[object, ...]:
         """Among holders that are about as fast, those of data shards save us the decoding."""
@@ -122,10 +123,10 @@ class Reader:
         lag = int(self._seconds_per_read.get(name, 0) / _LEAST_HEDGE_S).bit_length()
         return not is_good, not placed.confirmed, lag, placed.place >= coding.k
 
-    async def _fetch(self, k: int, known: Sequence[Placed], shards: dict[int, bytes]) -> None:
+    async def _fetch(self, k: int, known: Sequence[Placed], shards: dict[int, Buffer]) -> None:
         """Ask the best k, and one more whenever one fails or all of them stall."""
         waiting, spare = [*known], 0
-        running: dict[asyncio.Future[bytes], Placed] = {}
+        running: dict[asyncio.Future[Buffer], Placed] = {}
         typical_s = sorted(self._seconds_per_read.values())[len(self._seconds_per_read) // 2 :][:1]
         hedge_s = max([_LEAST_HEDGE_S, *(3 * seconds for seconds in typical_s)])
         try:
@@ -147,11 +148,11 @@ class Reader:
             for task in running:
                 task.cancel()
 
-    async def _timed_read(self, placed: Placed) -> bytes:
+    async def _timed_read(self, placed: Placed) -> Buffer:
         loop = asyncio.get_running_loop()
         started_s = loop.time()
         try:
-            return bytes(await self.holdings.read(placed))
+            return await self.holdings.read(placed)
         except Unanswered:
             return b""
         finally:

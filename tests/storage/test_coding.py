@@ -1,0 +1,16 @@
+from itertools import combinations
+from random import Random
+
+import pytest
+
+from bard.storage.coding import coded_size, join, split
+
+
+@pytest.mark.parametrize(("k", "width"), [(1, 2), (3, 4), (4, 7)])
+@pytest.mark.parametrize("size", [0, 1, 2, 5, 12, 1000, 65_537])
+def test_any_k_shards_give_the_object_back(k, width, size):
+    data = Random(size).randbytes(size)
+    shards = split(data, k, width)
+    assert sum(map(len, shards)) == coded_size(size, k, width)
+    for indexes in combinations(reversed(range(width)), k):
+        assert join({index: bytearray(shards[index]) for index in indexes}, k, width, size) == data
