@@ -21,11 +21,11 @@ _STATUS_PATIENCE_S = 3.0
 
 
 def wait_until(condition: Callable[[], bool], patience_s: float) -> bool:
-    deadline = time.monotonic() + patience_s
+    started = time.monotonic()
     while not condition():
-        if time.monotonic() > deadline:
+        if (waited_s := time.monotonic() - started) > patience_s:
             return False
-        time.sleep(0.05)
+        time.sleep(min(0.5, 0.03 + waited_s / 10))
     return True
 
 

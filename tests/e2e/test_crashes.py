@@ -3,7 +3,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 
+
+@pytest.mark.slow
 def test_kills_during_backups_leave_one_log_no_debt_no_accusation_and_every_backup():
     script = Path(__file__).parents[2] / "scripts/soak-crashes.py"
     command = [sys.executable, script, "--rounds=3", "--blackouts=1", "--json"]

@@ -66,7 +66,8 @@ def project():
         pytest.skip("no Docker engine answers")
     with reserve_ports(5) as ports:
         project = Project(ports)
-        project.run(ROOT / "scripts/build-image", "--local-base")
+        can_make_base = os.geteuid() == 0 and shutil.which("debootstrap")
+        project.run(ROOT / "scripts/build-image", *["--local-base"] * bool(can_make_base))
         try:
             yield project
         finally:
@@ -92,12 +93,14 @@ def test_a_group_in_containers_from_a_cheat_to_a_lost_volume(project, tree, tmp_
         run_bard("--home", home.path, "restore", "latest", "--target", tmp_path / target)
         assert list(differences(tree, tmp_path / target / tree.relative_to("/"))) == []
 
-    restore_inside = "bard restore latest --target /tmp/out; diff -r /app/bard /tmp/out/app/bard"
+    restore_inside = (
+        "bard restore latest --target /tmp/out; diff -r /opt/bard/bin /tmp/out/opt/bard/bin"
+    )
     home = Home(tmp_path / "node1")
     project.environment["NODE3_FAULT"] = "corrupt"
     project.up()
     assert project.shell("node1", "id -u; find /homes /vault -type f") == b"7401\n"
-    project.shell("node2", f"bard backup /app/bard; {restore_inside}")
+    project.shell("node2", f"bard backup /opt/bard/bin; {restore_inside}")
     join_from_the_host()
     run_bard("--home", home.path, "backup", tree)
     assert_restores("first")
@@ -123,7 +126,7 @@ def test_a_group_in_containers_from_a_cheat_to_a_lost_volume(project, tree, tmp_
     project.compose("run", "--rm", "-T", "--no-deps", "node2", *recover, data=kit)
     project.up()
     wait_for(lambda report: states(report).get("node2") == "recovering")
-    project.shell("node2", f"{restore_inside}; bard backup /app/bard")
+    project.shell("node2", f"{restore_inside}; bard backup /opt/bard/bin")
     evidence = json.loads(project.shell("node2", "bard evidence list --json"))
     assert {one["accused"] for one in evidence} <= {"node3"}
     assert [one["accused"] for one in status(home)["evidence"]] == ["node3"]

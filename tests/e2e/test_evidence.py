@@ -3,6 +3,7 @@
 import json
 
 import msgspec
+import pytest
 
 from bard.client.address import Address
 from bard.errors import Malformed
@@ -40,6 +41,7 @@ def holds(text, group_id):
         return False
 
 
+@pytest.mark.slow
 def test_a_proof_verifies_offline_but_not_altered_or_in_another_group(
     bard, make_group, tree, tmp_path
 ):

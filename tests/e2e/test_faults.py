@@ -87,7 +87,14 @@ SIGNS = {
 }
 
 
-@pytest.mark.parametrize("fault", [name for name in FAULTS if name != "late"])
+@pytest.mark.parametrize(
+    "fault",
+    [
+        pytest.param(name, marks=() if name in ("equivocate", "stonewall") else pytest.mark.slow)
+        for name in FAULTS
+        if name != "late"
+    ],
+)
 def test_the_group_does_what_the_table_says(make_group, tree, fault):
     group = make_group(5, watch.STRICT, [f"{CHEAT}={fault}"])
     group.bard("backup", tree)
@@ -107,6 +114,7 @@ def test_the_group_does_what_the_table_says(make_group, tree, fault):
     group.assert_restores(tree)
 
 
+@pytest.mark.slow
 def test_a_member_that_delays_its_timeouts_does_penance(make_group, tree):
     group = make_group(5, watch.PATIENT, [f"{CHEAT}=late"])
     group.bard("backup", tree)
@@ -117,6 +125,7 @@ def test_a_member_that_delays_its_timeouts_does_penance(make_group, tree):
     watch.assert_agreed(group, group.names)
 
 
+@pytest.mark.slow
 def test_a_free_rider_is_ignored_until_it_has_paid(make_group):
     group = make_group(5, watch.PATIENT, [f"{CHEAT}=free-ride"])
     group.wait_for(lambda: "ignored" in watch.seen(group, CHEAT)["note"])
@@ -130,6 +139,7 @@ def test_a_free_rider_is_ignored_until_it_has_paid(make_group):
     watch.assert_agreed(group, group.names)
 
 
+@pytest.mark.slow
 def test_eleven_nodes_withstand_three_different_faults_at_once(make_group, tree):
     faults = {"node3": "corrupt", "node6": "equivocate", "node9": "discard"}
     settings = ("turn_timeout=3s", "heartbeat=500ms", "audit_period=5s", "max_response_time=60s")

@@ -38,6 +38,7 @@ def test_a_hidden_member_backs_up_to_all_the_others_and_restores(homes, tree):
     homes.assert_restores(tree, member="node3")
 
 
+@pytest.mark.slow
 def test_a_partition_and_loss_heal_with_one_log_and_nobody_convicted(homes, tree):
     internet = homes.internet
     internet.lose(5)
@@ -70,6 +71,7 @@ def test_the_doctor_says_who_can_dial_whom(homes):
     assert "No member can dial this node" in problem["text"]
 
 
+@pytest.mark.slow
 def test_a_hidden_member_that_lost_its_disk_recovers(homes, tree):
     homes.bard("backup", tree, member="node4")
     homes.stop("node4")
@@ -91,6 +93,7 @@ def test_a_hidden_member_that_lost_its_disk_recovers(homes, tree):
     assert [report["evidence"] for report in reports.values()] == [[], []]
 
 
+@pytest.mark.slow
 def test_an_audit_through_a_relay_catches_a_hidden_member_that_dropped_its_shards(homes, tree):
     homes.bard("backup", tree, member="node3")
     for path in (homes.home("node5").shards_dir / "node3").iterdir():

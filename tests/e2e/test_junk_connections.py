@@ -6,6 +6,8 @@ import ssl
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
+import pytest
+
 from bard.node.settings import read_settings
 
 CONNECTIONS = 1000
@@ -24,6 +26,7 @@ def client_hello():
     return outgoing.read()
 
 
+@pytest.mark.slow
 def test_garbage_and_a_thousand_junk_connections_cost_little_and_stop_no_backup(make_group, tree):
     group = make_group(faults=["node3=garbage"])
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)

@@ -1,3 +1,7 @@
+import pytest
+
+
+@pytest.mark.slow
 def test_with_eleven_nodes_a_tree_survives_three_killed_storers_but_not_four(make_group, tree):
     group = make_group(11, settings=())
     group.bard("backup", tree)

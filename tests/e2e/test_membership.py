@@ -2,6 +2,8 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
+import pytest
+
 from bard.lab.ports import reserve_ports
 from bard.lab.processes import NodeProcess
 from tests.e2e.conftest import BRISK
@@ -38,6 +40,7 @@ def admit(group, node, listen, api, folder):
     group.wait_for(lambda: (report := node.status()) and report["log"]["in_step"])
 
 
+@pytest.mark.slow
 def test_a_group_grows_from_five_to_eight_and_shrinks_to_six_during_backups(make_group, tmp_path):
     group, early = make_group(), write_files(tmp_path / "early")
     group.bard("backup", early, member="node2")
@@ -75,6 +78,7 @@ def test_a_group_grows_from_five_to_eight_and_shrinks_to_six_during_backups(make
         assert "Traceback" not in node.home.log_file.read_text()
 
 
+@pytest.mark.slow
 def test_an_evicted_member_and_a_removed_one_are_readmitted(make_group, tmp_path):
     group = make_group(6, (*BRISK, "audit_period=2s"), faults=["node3=omit"])
     source, homes = write_files(tmp_path / "source"), [group.home(name) for name in group.names]

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import time
@@ -42,6 +43,7 @@ def test_a_zeroed_sector_is_found_and_healed_and_its_holder_keeps_its_seat(make_
     group.assert_restores(tree)
 
 
+@pytest.mark.slow
 def test_check_names_a_loss_and_repair_mends_one_that_nobody_had_noticed(make_group, tree):
     group = make_group()
     assert "no backups yet" in group.bard("check").stdout
@@ -64,6 +66,7 @@ def test_check_names_a_loss_and_repair_mends_one_that_nobody_had_noticed(make_gr
     group.assert_restores(tree)
 
 
+@pytest.mark.slow
 def test_a_pack_that_is_lost_for_good_is_named_and_stored_again(make_group, tree):
     group = make_group()
     group.bard("backup", tree)
@@ -73,7 +76,7 @@ def test_a_pack_that_is_lost_for_good_is_named_and_stored_again(make_group, tree
         path.unlink()
     report = check(group, codes=[1])
     assert len(report["unreadable"]) == 1
-    assert "noise" in report["problems"][0]
+    assert re.match(r"Snapshot \w+ cannot restore \d+ paths?: .*/tree/", report["problems"][0])
     assert "Back up again" in group.bard("repair", codes=[1]).stdout
     group.bard("backup", tree)
     group.assert_restores(tree)
@@ -81,6 +84,7 @@ def test_a_pack_that_is_lost_for_good_is_named_and_stored_again(make_group, tree
     assert check(group)["ok"]
 
 
+@pytest.mark.slow
 def test_a_group_that_was_off_for_longer_than_every_deadline_convicts_nobody(make_group, tree):
     lease_ms = watch.RESPONSE_MS
     group = make_group(5, (*watch.STRICT, f"lease={lease_ms}ms", f"recovery_grace={lease_ms}ms"))
@@ -113,6 +117,7 @@ def test_backup_and_restore_work_while_two_of_five_are_down(make_group, tree):
     watch.assert_agreed(group, group.names)
 
 
+@pytest.mark.slow
 def test_a_backup_past_the_quota_fails_with_the_figures_and_the_remedy(make_group, tree, tmp_path):
     group = make_group(5, (*watch.PATIENT, "contribution=16MiB"))
     group.bard("backup", tree)
@@ -158,6 +163,7 @@ def on_a_small_disk(group, name, size):
         process.wait()
 
 
+@pytest.mark.slow
 def test_a_storer_whose_disk_fills_signs_for_nothing_more_and_keeps_voting(make_group, tree):
     group = make_group(5, watch.PATIENT)
     with on_a_small_disk(group, "node3", RESERVE_BYTES + BALLAST_BYTES + (8 << 20)) as home:
@@ -175,6 +181,7 @@ def test_a_storer_whose_disk_fills_signs_for_nothing_more_and_keeps_voting(make_
         group.assert_restores(tree)
 
 
+@pytest.mark.slow
 def test_a_storer_that_loses_its_database_rebuilds_its_index(make_group, tree):
     group = make_group(5, watch.PATIENT)
     group.bard("backup", tree)
@@ -191,6 +198,7 @@ def test_a_storer_that_loses_its_database_rebuilds_its_index(make_group, tree):
     watch.assert_agreed(group, group.names)
 
 
+@pytest.mark.slow
 def test_a_home_that_is_put_back_to_an_older_copy_adopts_the_newer_backups(
     make_group, tree, tmp_path
 ):

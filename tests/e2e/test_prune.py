@@ -1,10 +1,13 @@
 import random
 
+import pytest
+
 from bard.lab.compare import differences
 
 MIB = 1 << 20
 
 
+@pytest.mark.slow
 def test_forget_and_prune_make_room_on_a_full_quota(make_group, tmp_path):
     group = make_group(settings=("turn_timeout=1s", "heartbeat=500ms", "contribution=24MiB"))
     source = tmp_path / "source"

@@ -69,6 +69,7 @@ def test_the_kit_alone_restores_every_snapshot_and_fetches_no_more_than_it_needs
     assert len([name for name in fetched if name.startswith("data/")]) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "liar"), [(5, None), (5, "node4"), (3, None)])
 def test_a_recovered_member_backs_up_again_and_everybody_is_whole(make_group, tmp_path, size, liar):
     group = make_group(size, (*BRISK, "audit_period=3s"))
@@ -99,6 +100,7 @@ def test_a_recovered_member_backs_up_again_and_everybody_is_whole(make_group, tm
     group.assert_restores(theirs, member="node2")
 
 
+@pytest.mark.slow
 def test_recover_beside_the_running_old_machine_shuts_it_out(make_group, tmp_path, bard):
     group, source = make_group(), write_files(tmp_path / "source")
     group.bard("backup", source)
@@ -127,6 +129,7 @@ def test_recover_beside_the_running_old_machine_shuts_it_out(make_group, tmp_pat
             NodeProcess.stop_all([new])
 
 
+@pytest.mark.slow
 def test_a_kit_outlives_all_of_its_addresses(make_group, tmp_path):
     group, source = make_group(3), write_files(tmp_path / "source")
     group.bard("backup", source)

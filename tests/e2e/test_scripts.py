@@ -19,6 +19,7 @@ def test_the_demo_tells_the_whole_story_and_leaves_nothing(bard, tmp_path, monke
     assert os.listdir(tmp_path) == []
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(shutil.which("restic") is None, reason="restic is not installed")
 def test_the_benchmark_measures_both_tools_and_every_process():
     script = Path(__file__).parents[2] / "scripts/bench.py"

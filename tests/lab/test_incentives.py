@@ -14,12 +14,14 @@ def obedient():
     return measure(Trial(None))
 
 
+@pytest.mark.slow
 def test_no_selfish_strategy_beats_obedience(obedient):
     assert obedient.utility > 0
     for deviation in ("skip-votes", "skip-vows", "force-slow-path", *CONTROLS.values()):
         assert measure(Trial(deviation)).utility < obedient.utility, deviation
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("defence", "deviation"), CONTROLS.items())
 def test_without_its_defence_a_deviation_pays(defence, deviation):
     deviating, obeying = (measure(Trial(one, without=defence)) for one in (deviation, None))

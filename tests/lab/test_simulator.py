@@ -50,8 +50,8 @@ def test_a_seed_replays_exactly_in_another_process():
 
 
 def test_more_than_f_twins_fork_the_log_and_the_command_says_how_to_replay_it():
-    command = [*BARD, "lab", "simulate", "--nodes=5", "--twins=2", "--seeds=4", "--jobs=1"]
-    result = subprocess.run([*command, "--keep-going"], capture_output=True, text=True)
+    command = [*BARD, "lab", "simulate", "--nodes=5", "--twins=2", "--seeds=20", "--jobs=1"]
+    result = subprocess.run(command, capture_output=True, text=True)
     assert result.returncode == 1
     assert "BROKEN: The log forked" in result.stdout
     assert "Replay: bard lab simulate --seed " in result.stdout
