@@ -112,7 +112,7 @@ def is_first_round(roster: Roster, instance: int) -> bool:
 
 
 def apply(state: State, service: Service, group: bytes, value: bytes) -> Batch | None:
-    batch, sender = open_batch(value), state.schedule.sender
+    batch, sender = state.schedule.ration(open_batch(value)), state.schedule.sender
     state.head = digest_of((state.head, digest(value)))
     state.notes = []
     has_penance = batch is not None and any(batch.untimely)

@@ -1,6 +1,7 @@
 """Who sends the next instance, and whether it runs at once. Computed from the log alone."""
 
 import msgspec
+from msgspec.structs import replace
 
 from bard.errors import Malformed
 from bard.rsm.records import Announcement, Batch
@@ -10,6 +11,7 @@ from bard.wire.signed import Signed, Verifier
 # A member that is back says so, so passing it over can grow fast.
 _PASS_OVER_ROUNDS = (16, 256, 4096, 65536)
 UNHEEDED_ROUNDS = 4
+_INDICTMENT_ROUNDS = 16
 
 
 class Seat(msgspec.Struct, array_like=True):
@@ -20,6 +22,7 @@ class Seat(msgspec.Struct, array_like=True):
     unheeded_until: int = 0  # a round
     announced: bool = False
     badlist: bytes = b""
+    may_indict_from: int = 0  # a round
 
 
 class Schedule(msgspec.Struct, array_like=True):
@@ -47,6 +50,20 @@ class Schedule(msgspec.Struct, array_like=True):
         place = names.index(self.sender)
         following = names[place + 1 :] + names[:place]
         return tuple(sorted(following, key=lambda name: not self.is_present(name)))
+
+    def ration(self, batch: Batch | None) -> Batch | None:
+        """A sender may call members untimely once after each timeout, and rarely otherwise.
+
+        Else a spiteful one would make every round so dear that stalling the log would pay.
+        """
+        if batch is None:
+            for seat in self.seats.values():
+                seat.may_indict_from = 0
+        elif any(batch.untimely):
+            if self.round < self.seats[self.sender].may_indict_from:
+                return replace(batch, untimely=b"")
+            self.seats[self.sender].may_indict_from = self.round + _INDICTMENT_ROUNDS
+        return batch
 
     def record(self, batch: Batch | None, verifier: Verifier) -> None:
         """Take in what the sender's instance decided. `None` is a timeout."""

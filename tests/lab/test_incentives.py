@@ -22,6 +22,12 @@ def test_no_selfish_strategy_beats_obedience(obedient):
 
 
 @pytest.mark.slow
+def test_stalling_the_log_does_not_pay_even_when_spite_makes_it_dear():
+    late, timely = (measure(Trial(one, spiteful=True)) for one in ("time-out-late", None))
+    assert late.utility < timely.utility
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("defence", "deviation"), CONTROLS.items())
 def test_without_its_defence_a_deviation_pays(defence, deviation):
     deviating, obeying = (measure(Trial(one, without=defence)) for one in (deviation, None))

@@ -119,6 +119,21 @@ def test_node_that_holds_back_its_set_turn_does_penance_to_all_but_the_sender():
     assert len(penance.padding) == debts.penance_bytes(net.charter.open())
 
 
+def test_a_spiteful_sender_costs_one_penance_for_each_timeout_and_few_besides():
+    net = Net()
+
+    def slander_for(rounds):
+        for _ in range(rounds):
+            net["a"].replica.untimely.add("e")
+            net.reach(net["a"].replica.log.height + 5)
+        return net["c"].replica.penances["e"]
+
+    assert slander_for(8) == 1
+    net.crash("b")
+    assert slander_for(6) == 2
+    assert 2 < slander_for(16) <= 4  # the dead sender times out once more
+
+
 def test_penance_left_undone_becomes_a_debt():
     net = Net()
     net["a"].replica.untimely.add("e")
