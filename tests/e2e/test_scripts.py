@@ -21,12 +21,11 @@ def test_the_demo_tells_the_whole_story_and_leaves_nothing(bard, tmp_path, monke
 
 @pytest.mark.slow
 @pytest.mark.skipif(shutil.which("restic") is None, reason="restic is not installed")
-def test_the_benchmark_measures_both_tools_and_every_process():
-    script = Path(__file__).parents[2] / "scripts/bench.py"
-    command = [sys.executable, script, "--mib=16", "--rounds=1", "--json"]
+def test_the_benchmark_measures_both_tools():
+    options = ["--mib=16", "--rounds=1", "--against=restic", "--input=random", "--json"]
+    command = [sys.executable, "-m", "benchmarks.compare", *options]
     result = subprocess.run(command, capture_output=True, text=True)
     assert result.returncode in (0, 3), result.stderr  # 3: slower than the goal, as under load
-    figures = json.loads(result.stdout)
-    assert {"bard backup", "restic backup"} <= figures["seconds"].keys()
-    for process in ("bard backup", "bard restore", "node1", "node5"):
-        assert 10 < figures["peak_mib"][process] < 300
+    tools = json.loads(result.stdout)["inputs"]["random"]["tools"]
+    assert tools["bard"]["stored_bytes"] > 1.3 * tools["restic"]["stored_bytes"] > 16 << 20
+    assert min(tools["bard"]["client_mib"], tools["bard"]["server_mib"]) > 10

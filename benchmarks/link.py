@@ -1,21 +1,21 @@
 """The benchmark behind `scripts/bench-link`."""
 
 import json
-import os
 import statistics
 import subprocess
 import sys
-import tempfile
 import time
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import click
 
+from benchmarks import rig
+from benchmarks.rig import MIB
 from tests.e2e.homes import PEER_PORT, Homes
 from tests.e2e.internet import Internet, NoNamespaces
 
-MIB = 1 << 20
 LEAST_SHARE = 0.85
 # A refused connection takes one round trip, through the same queue as a vote.
 PROBE = """
@@ -27,6 +27,27 @@ while True:
     if select.select([sys.stdin], [], [], 0.2)[0]:
         break
 """
+
+
+@contextmanager
+def behind_line(
+    folder: Path, line: tuple[float, ...], congestion: str = "cubic", limit: str = "unlimited"
+) -> Iterator[Homes]:
+    """Five nodes. node1's `line` is Mbit/s up and down, then its round trip and queue in ms."""
+    with ExitStack() as stack:
+        try:
+            internet = stack.enter_context(Internet())
+        except NoNamespaces as reason:
+            raise click.ClickException(str(reason)) from None
+        internet.add_host("node1", slow_line=line)
+        internet.use_congestion_control("node1", congestion)
+        for number in range(2, 6):
+            internet.add_host(f"node{number}")
+        homes = stack.enter_context(Homes(internet, folder / "group", ["heartbeat=2s"]))
+        homes.configure("node1", upload_limit=limit)
+        homes.start(*homes.names)
+        homes.wait_until_whole()
+        yield homes
 
 
 def start_probe(internet: Internet) -> subprocess.Popen[str]:
@@ -85,22 +106,9 @@ def main(
     ran. Headers, votes and start-up count against it. Exits 1 if it is under 85%, or if a turn
     timed out.
     """
-    with ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="bard-link-")))
-        try:
-            internet = stack.enter_context(Internet())
-        except NoNamespaces as reason:
-            raise click.ClickException(str(reason)) from None
-        internet.add_host("node1", slow_line=(uplink, 10 * uplink, round_trip, queue))
-        internet.use_congestion_control("node1", congestion)
-        for number in range(2, 6):
-            internet.add_host(f"node{number}")
-        (folder / "data").write_bytes(os.urandom(size * MIB))
-        homes = stack.enter_context(Homes(internet, folder / "group", ["heartbeat=2s"]))
-        homes.configure("node1", upload_limit=limit)
-        homes.start(*homes.names)
-        homes.wait_until_whole()
-        figures = measure(homes, folder / "data", uplink)
+    line = (uplink, 10 * uplink, round_trip, queue)
+    with rig.scratch() as folder, behind_line(folder, line, congestion, limit) as homes:
+        figures = measure(homes, rig.write_random(folder / "data", size * MIB), uplink)
     click.echo(
         json.dumps(figures)
         if as_json

@@ -2,20 +2,14 @@
 
 import hashlib
 import json
-import os
-import subprocess
 import sys
-import tempfile
-import time
 from pathlib import Path
 from typing import Any
 
 import click
 
-from bard.errors import BardError
-from bard.lab.cluster import Cluster
 from bard.lab.processes import BARD
-from bard.node.settings import Choices
+from benchmarks import rig
 
 MAX_PEAK_MIB = 300
 MAX_GROWTH = 1.5  # of the time for each file, from a tenth of the files to all of them
@@ -47,19 +41,8 @@ def verify(root: Path, count: int, per_folder: int) -> None:
 
 
 def run_step(home: Path, folder: Path, *arguments: str) -> dict[str, float]:
-    os.sync()
-    started = time.monotonic()
     with (folder / "output").open("wb") as output:
-        process = subprocess.Popen([*BARD, "--home", home, *arguments], stdout=output, cwd=folder)
-        _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode:
-        raise click.ClickException(f"bard {' '.join(arguments)} failed.")
-    return {
-        "seconds": time.monotonic() - started,
-        "cpu_seconds": usage.ru_utime + usage.ru_stime,
-        "peak_mib": usage.ru_maxrss / 1024,
-    }
+        return rig.measure(*BARD, "--home", home, *arguments, cwd=folder, stdout=output)._asdict()
 
 
 def run_size(home: Path, folder: Path, count: int, per_folder: int) -> dict[str, Any]:
@@ -75,14 +58,12 @@ def run_size(home: Path, folder: Path, count: int, per_folder: int) -> dict[str,
 
 
 def benchmark(folder: Path, count: int, per_folder: int) -> list[dict[str, Any]]:
-    cluster = Cluster.up(folder / "group", 5, Choices(["contribution=1TiB"]))
-    try:
+    with rig.group(folder) as cluster:
         return [
             run_size(cluster[member].home.path, folder / member, files, per_folder)
+            | {"node_mib": rig.node_peak_mib(cluster)}
             for member, files in (("node1", count // 10), ("node2", count))
         ]
-    finally:
-        cluster.stop(cluster.nodes)
 
 
 @click.command()
@@ -97,11 +78,8 @@ def main(files: int, per_folder: int | None, as_json: bool) -> None:
     Exits with 3 if a command needs 300 MiB, or if its time for each file grows by more than half.
     A million files need about 12 GiB and 2.2 million inodes below TMPDIR.
     """
-    with tempfile.TemporaryDirectory(prefix="bard-bench-") as folder:
-        try:
-            runs = benchmark(Path(folder).resolve(), files, per_folder or files)
-        except BardError as error:
-            raise click.ClickException(str(error)) from None
+    with rig.scratch() as folder:
+        runs = benchmark(folder, files, per_folder or files)
         is_met = report(runs, as_json)
         click.echo("Removing the files, which can take longer than the benchmark.", err=True)
     sys.exit(0 if is_met else 3)
@@ -132,6 +110,7 @@ def report(runs: list[dict[str, Any]], as_json: bool) -> bool:
                 )
         click.echo(f"\nTime for each file: at most {growth:.2f} times as much (goal: {MAX_GROWTH})")
         click.echo(f"Largest command: {peak:.0f} MiB (goal: under {MAX_PEAK_MIB})")
+        click.echo(f"Largest node: {many['node_mib']:.0f} MiB")
     return bool(growth <= MAX_GROWTH and peak < MAX_PEAK_MIB)
 
 

@@ -1,24 +1,20 @@
 """The benchmark behind `scripts/bench-log`."""
 
 import json
-import os
 import statistics
-import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any
 
 import click
 
-from bard.errors import BardError
 from bard.lab.cluster import Cluster
-from bard.lab.processes import BARD, NodeProcess, wait_until
+from bard.lab.processes import NodeProcess, wait_until
 from bard.node.repository import connect
-from bard.node.settings import Choices
+from benchmarks import rig
+from benchmarks.rig import instances_per_s, traffic
 
 SETTLE_S = 10
 MAX_IDLE_PERCENT, MAX_IDLE_MB = 0.5, 50
@@ -27,26 +23,13 @@ MIN_RATE_RATIO, MAX_BACKUP_RATIO = 0.5, 1.5
 
 @contextmanager
 def group(*settings: str) -> Iterator[Cluster]:
-    with tempfile.TemporaryDirectory(prefix="bard-bench-") as folder:
-        cluster = Cluster.up(Path(folder, "group"), 5, Choices(settings))
-        try:
-            yield cluster
-        finally:
-            cluster.stop(cluster.nodes)
-
-
-def status(node: NodeProcess) -> dict[str, Any]:
-    with closing(connect(node.home)) as client:
-        return client.status()
+    with rig.scratch() as folder, rig.group(folder, *settings) as cluster:
+        yield cluster
 
 
 def cpu_s(node: NodeProcess) -> float:
     threads = Path(f"/proc/{node.home.running_pid()}/task").iterdir()
     return sum(int((one / "schedstat").read_text().split()[0]) for one in threads) / 1e9
-
-
-def traffic(node: NodeProcess) -> int:
-    return sum(sent + received for sent, received in status(node)["traffic"].values())
 
 
 def measure_idle(seconds: int) -> dict[str, float]:
@@ -61,12 +44,6 @@ def measure_idle(seconds: int) -> dict[str, float]:
         "idle_core_percent": max(new - old for (_, old), (new, _) in pairs) / seconds * 100,
         "idle_mb_per_day": max(new - old for (old, _), (_, new) in pairs) / seconds * 86_400 / 1e6,
     }
-
-
-def instances_per_s(node: NodeProcess, seconds: int) -> float:
-    started, height = time.monotonic(), status(node)["height"]
-    time.sleep(seconds)
-    return float(status(node)["height"] - height) / (time.monotonic() - started)
 
 
 def timeouts(node: NodeProcess, sender: str) -> int:
@@ -87,20 +64,13 @@ def measure_rate(seconds: int) -> dict[str, float]:
 
 
 def backup_s(cluster: Cluster, size_mib: int) -> float:
-    source = cluster.path.parent / "source"
-    with source.open("wb") as file:
-        for _ in range(size_mib):
-            file.write(os.urandom(1 << 20))
-    os.sync()  # or the backup would wait for what was just written
-    command: list[str | Path] = [*BARD, "--home", cluster["node1"].home.path, "backup", source]
-    started = time.monotonic()
-    if subprocess.run(command, stdout=subprocess.DEVNULL).returncode:
-        raise BardError("The backup failed.")
-    return time.monotonic() - started
+    with rig.scratch() as folder:
+        source = rig.write_random(folder / "source", size_mib * rig.MIB)
+        return rig.bard(cluster["node1"], "backup", source).seconds
 
 
 def measure_backup(size_mib: int, rounds: int) -> dict[str, float]:
-    with group("contribution=1TiB") as cluster:
+    with group() as cluster:
         normal = statistics.median(backup_s(cluster, size_mib) for _ in range(rounds))
         cluster["node3"].kill()
         one_dead = statistics.median(backup_s(cluster, size_mib) for _ in range(rounds))
@@ -129,10 +99,7 @@ def main(idle: int, busy: int, mib: int, rounds: int, as_json: bool) -> None:
     Example:
       scripts/bench-log --idle 150
     """
-    try:
-        result = measure_idle(idle) | measure_rate(busy) | measure_backup(mib, rounds)
-    except BardError as error:
-        raise click.ClickException(str(error)) from None
+    result = measure_idle(idle) | measure_rate(busy) | measure_backup(mib, rounds)
     if as_json:
         click.echo(json.dumps(result, indent=2))
     else:
