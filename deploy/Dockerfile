@@ -18,6 +18,7 @@ RUN useradd --uid 7401 --home-dir /data --no-create-home bard 2>/dev/null \
     && install -d -o bard -g bard -m 700 /data /vault $(seq -f /homes/node%g 30)
 ENV PATH=/opt/bard/bin:$PATH BARD_HOME=/data/home LANG=C.UTF-8
 USER 7401:7401
+WORKDIR /data
 HEALTHCHECK --interval=10s --timeout=10s --start-period=60s CMD ["bash", "-c", \
     "exec 3<>/dev/tcp/127.0.0.1/7501 && printf 'GET /healthz HTTP/1.0\\r\\n\\r\\n' >&3 && grep -qx ok <&3"]
 CMD ["bard", "node", "run"]
