@@ -24,11 +24,11 @@ def _encoding(data: bytes) -> str:
     return "utf-8-sig"
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, errors: str = "strict") -> str:
     """A file as an editor saved it, with any byte-order mark and any line ending."""
     try:
         data = path.read_bytes()
-        text = data.decode(_encoding(data))
+        text = data.decode(_encoding(data), errors)
     except OSError as error:
         raise BardError(f"Cannot read {path}: {error.strerror}.") from None
     except UnicodeDecodeError as error:

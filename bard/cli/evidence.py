@@ -9,7 +9,7 @@ import click
 
 from bard.cli.context import current_home, json_option, print_json
 from bard.errors import BardError, Malformed, UnknownVersion
-from bard.text import join_names, printable, read_text
+from bard.text import join_names, printable
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 
@@ -126,9 +126,10 @@ def verify(file: Path, charter: Path | None, group: bytes | None, as_json: bool)
       bard evidence verify node3.proof --charter group/charter
     """
     from bard.storage import evidence as proofs
+    from bard.wire.armor import read_armored
 
     group, source = _trusted_group(charter, group)
-    text = read_text(Path("/dev/stdin") if str(file) == "-" else file)
+    text = read_armored(Path("/dev/stdin") if str(file) == "-" else file)
     report = {"group": group.hex(), "against": source}
     try:
         verdict = proofs.verify(proofs.parse(text), group)

@@ -7,8 +7,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from bard.errors import BardError, Malformed
-from bard.text import read_text
-from bard.wire.armor import armor, decode_versioned, naming, unarmor
+from bard.wire.armor import armor, decode_versioned, naming, read_armored, unarmor
 from bard.wire.codec import Count, Hash, Name, Record, encode
 from bard.wire.keys import Key, MasterSeed
 from bard.wire.roster import VERSION as CHARTER_VERSION
@@ -124,7 +123,7 @@ class Home:
                 "`bard init` starts a new member, and `bard recover` replaces a lost home."
             )
         with naming(self.identity_file):
-            data = unarmor(read_text(self.identity_file), _IDENTITY)
+            data = unarmor(read_armored(self.identity_file), _IDENTITY)
             return decode_versioned(data, Identity, IDENTITY_VERSION, _IDENTITY)
 
     @contextmanager

@@ -10,10 +10,9 @@ from bard.errors import BardError, Malformed
 from bard.node.homes import OWN_SETTINGS, key_of, roster_address
 from bard.node.settings import Choices
 from bard.storage import membership as m
-from bard.text import read_text
 from bard.units import format_size
 from bard.wire import founding
-from bard.wire.armor import armor, decode_versioned, naming, short_id, unarmor
+from bard.wire.armor import armor, decode_versioned, naming, read_armored, short_id, unarmor
 from bard.wire.codec import Record, encode
 from bard.wire.founding import Authority, Invitation
 from bard.wire.keys import Key
@@ -107,6 +106,8 @@ def format_order(order: m.Order) -> str:
 
 def read_order(path: Path) -> m.Order:
     with naming(path):
-        order = decode_versioned(unarmor(read_text(path), _LABEL), OrderFile, VERSION, _LABEL).order
+        order = decode_versioned(
+            unarmor(read_armored(path), _LABEL), OrderFile, VERSION, _LABEL
+        ).order
         order.peek()
         return order

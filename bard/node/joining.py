@@ -16,8 +16,8 @@ from bard.node.discovery import find_group, own_entry
 from bard.node.homes import OWN_SETTINGS, Wishes, furnish, roster_address
 from bard.node.settings import check_parity, read_settings
 from bard.rsm.notary import RosterChain
-from bard.text import join_names, read_text
-from bard.wire.armor import armor, decode_versioned, naming, short_id, unarmor
+from bard.text import join_names
+from bard.wire.armor import armor, decode_versioned, naming, read_armored, short_id, unarmor
 from bard.wire.codec import Hash, Name, Record, encode
 from bard.wire.founding import Invitation, check_name, format_card
 from bard.wire.keys import MasterSeed
@@ -40,7 +40,7 @@ class Applicant(Record, frozen=True):
 
 def _read_applicant(home: Home) -> Applicant:
     with naming(home.seed_file):
-        data = unarmor(read_text(home.seed_file), _LABEL)
+        data = unarmor(read_armored(home.seed_file), _LABEL)
         return decode_versioned(data, Applicant, VERSION, _LABEL)
 
 

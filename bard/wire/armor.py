@@ -13,12 +13,13 @@ from pathlib import Path
 from typing import TypeVar
 
 from bard.errors import Malformed, UnknownVersion
+from bard.text import read_text
 from bard.wire.codec import Record, decode, digest
 
 R = TypeVar("R", bound=Record)
 
 _CHECKSUM_BYTES = 5
-_NOISE = re.compile(r"[\s>|#*`=\-\u00ad\u200b-\u200f\u2010-\u2015\ufeff]")
+_NOISE = re.compile(r"[\s>|#*`=\-\u00ad\u200b-\u200f\u2010-\u2015\ufeff\ufffd]")
 _LOOKALIKES = str.maketrans("018", "OIB")  # base32 leaves these digits out
 _LABELS = (
     "recovery kit",
@@ -53,6 +54,11 @@ def armor(data: bytes, label: str) -> str:
 
 def _bare_marker(edge: str, label: str) -> str:
     return _NOISE.sub("", _marker(edge, label))
+
+
+def read_armored(path: Path) -> str:
+    """The mail around a block may be in any encoding. The block is ASCII, and has a checksum."""
+    return read_text(path, errors="replace")
 
 
 def unarmor(text: str, label: str) -> bytes:

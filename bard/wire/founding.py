@@ -10,8 +10,15 @@ from typing import Annotated
 import msgspec
 
 from bard.errors import BardError, Malformed
-from bard.text import read_text
-from bard.wire.armor import armor, decode_versioned, naming, short_id, unarmor, unarmor_all
+from bard.wire.armor import (
+    armor,
+    decode_versioned,
+    naming,
+    read_armored,
+    short_id,
+    unarmor,
+    unarmor_all,
+)
 from bard.wire.codec import Hash, Name, Record, Signature, decode, digest_of, encode
 from bard.wire.keys import Key, MasterSeed, verify
 from bard.wire.roster import MAX_MEMBERS, Charter, Member
@@ -63,7 +70,7 @@ def _open_card(data: bytes) -> Member:
 def read_cards(path: Path) -> list[Member]:
     """A file may hold several, as a saved chat does."""
     with naming(path):
-        return [_open_card(data) for data in unarmor_all(read_text(path), _CARD)]
+        return [_open_card(data) for data in unarmor_all(read_armored(path), _CARD)]
 
 
 class Invitation(Record, frozen=True):
@@ -86,7 +93,7 @@ def format_invitation(invitation: Invitation) -> str:
 
 def read_invitation(path: Path) -> Invitation:
     with naming(path):
-        data = unarmor(read_text(path), _INVITATION)
+        data = unarmor(read_armored(path), _INVITATION)
         invitation = decode_versioned(data, Invitation, VERSION, _INVITATION)
         if invitation.charter is not None:
             invitation.charter.open()
@@ -116,5 +123,5 @@ def format_authority(authority: Authority) -> str:
 
 def read_authority(path: Path) -> Authority:
     with naming(path):
-        data = unarmor(read_text(path), _AUTHORITY)
+        data = unarmor(read_armored(path), _AUTHORITY)
         return decode_versioned(data, Authority, VERSION, _AUTHORITY)

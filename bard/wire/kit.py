@@ -14,8 +14,7 @@ from nacl.pwhash import argon2id
 from nacl.secret import SecretBox
 
 from bard.errors import BardError, Malformed
-from bard.text import read_text
-from bard.wire.armor import armor, decode_versioned, naming, short_id, unarmor
+from bard.wire.armor import armor, decode_versioned, naming, read_armored, short_id, unarmor
 from bard.wire.codec import Count, Hash, Name, Record, decode, encode
 from bard.wire.keys import MasterSeed
 from bard.wire.roster import Roster
@@ -111,7 +110,7 @@ def parse_kit(text: str, passphrase: Passphrase = None) -> Kit:
 
 def read_kit(path: Path, passphrase: Passphrase = None) -> Kit:
     with naming(path):
-        return parse_kit(read_text(path), passphrase)
+        return parse_kit(read_armored(path), passphrase)
 
 
 def _box(lock: Argon2id, passphrase: str) -> SecretBox:

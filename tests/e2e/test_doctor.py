@@ -10,7 +10,7 @@ def test_the_doctor_finds_a_sound_group_sound_and_then_what_is_wrong(make_group,
     group.bard("backup", write_files(tmp_path / "files"))
     kits = group.path / "kits"
     text = group.bard("doctor", "--kit", kits / "node1.kit").stdout
-    for words in ("Every member answers", "can dial this node", "clocks agree", "ends in 89 days"):
+    for words in ("Every member answers", "can dial this node", "clocks agree", "renews them"):
         assert words in text
     assert "present address of 4 members" in text
 

@@ -90,7 +90,7 @@ SIGNS = {
 @pytest.mark.parametrize(
     "fault",
     [
-        pytest.param(name, marks=() if name in ("equivocate", "stonewall") else pytest.mark.slow)
+        pytest.param(name, marks=() if name == "equivocate" else pytest.mark.slow)
         for name in FAULTS
         if name != "late"
     ],

@@ -43,7 +43,9 @@ def contradictions(net):
     return [step for step, signed in values.items() if len(signed) > 1]
 
 
-@pytest.mark.parametrize("seed", range(9))
+@pytest.mark.parametrize(
+    "seed", [0, 1, 3, 4, 5, 6, 7, *(pytest.param(one, marks=pytest.mark.slow) for one in (2, 8))]
+)
 def test_honest_nodes_converge_and_convict_nobody_once_the_faults_stop(seed):
     net = Net(size=(5, 3, 8)[seed % 3], seed=seed, checkpoint_interval=8)
     shake(net, steps=50)

@@ -26,6 +26,12 @@ def test_a_kit_comes_back_from_its_file(tmp_path, encoding):
     assert read_kit(path) == make_kit(5)
 
 
+def test_a_kit_opens_from_a_mail_in_a_legacy_encoding(tmp_path):
+    mail = "Voil\u00e0:\n" + format_kit(make_kit(5)).replace(" ", "\u00a0")
+    (tmp_path / "mail").write_text(mail, "cp1252")
+    assert read_kit(tmp_path / "mail") == make_kit(5)
+
+
 def test_a_kit_holds_the_address_and_key_of_each_peer():
     contacts = make_kit(3).contacts
     assert [contact.address for contact in contacts] == ["host1.example:7401", "host2.example:7401"]
