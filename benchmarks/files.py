@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 import sys
 from pathlib import Path
 from typing import Any
@@ -33,6 +34,14 @@ def make_files(root: Path, count: int, per_folder: int) -> None:
             file.write(content(number))
 
 
+def drop_from_cache(root: Path, count: int, per_folder: int) -> None:
+    """Or the small run would read from memory, and the large one from disk."""
+    os.sync()
+    for number in range(count):
+        with open(path_of(root, number, per_folder), "rb", buffering=0) as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
 def verify(root: Path, count: int, per_folder: int) -> None:
     for number in range(count):
         with open(path_of(root, number, per_folder), "rb") as file:
@@ -47,6 +56,7 @@ def run_step(home: Path, folder: Path, *arguments: str) -> dict[str, float]:
 
 def run_size(home: Path, folder: Path, count: int, per_folder: int) -> dict[str, Any]:
     make_files(folder / "files", count, per_folder)
+    drop_from_cache(folder / "files", count, per_folder)
     steps = {step: run_step(home, folder, "backup", "files") for step in STEPS[:2]}
     steps["ls"] = run_step(home, folder, "ls", "latest")
     with (folder / "output").open("rb") as listing:
