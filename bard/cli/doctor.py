@@ -1,6 +1,5 @@
 """The command `doctor`."""
 
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +7,7 @@ import click
 
 from bard.cli.context import NEEDS_ATTENTION, current_home, json_option, open_node, print_json
 from bard.cli.passphrase import FILE, ask_passphrase, passphrase_option
-from bard.text import printable
+from bard.text import aligned, printable
 
 
 @click.command()
@@ -51,7 +50,7 @@ def doctor(path: Path | None, as_json: bool) -> None:
         click.get_current_context().exit(NEEDS_ATTENTION)
 
 
-def _table(members: list[dict[str, Any]]) -> Iterator[str]:
+def _table(members: list[dict[str, Any]]) -> list[str]:
     words = {True: "yes", False: "no", None: "-"}
     rows = [("Member", "Link", "I dial it", "It dials me", "Round trip", "Linked to")]
     rows += [
@@ -65,6 +64,4 @@ def _table(members: list[dict[str, Any]]) -> Iterator[str]:
         )
         for one in members
     ]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        yield "  ".join(map(str.ljust, row, widths)).rstrip()
+    return aligned(rows)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import click
 
 from bard.cli.context import F
-from bard.text import printable
+from bard.text import aligned, printable
 from bard.units import format_size
 
 if TYPE_CHECKING:
@@ -46,9 +46,7 @@ def roster_lines(chain: "RosterChain") -> Iterator[str]:
     for one in summary(chain)["members"]:
         address, lends = printable(one["address"]) or "-", format_size(one["contribution"])
         rows.append((one["name"], one["standing"], address, lends, one["fingerprint"]))
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        yield "  " + "  ".join(map(str.ljust, row, widths)).rstrip()
+    yield from (f"  {line}" for line in aligned(rows))
     if warning := weakness(roster):
         yield warning
 

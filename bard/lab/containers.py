@@ -1,11 +1,10 @@
 """Makes a group in the volumes of a compose file. It can be cut short anywhere and run again."""
 
-import os
 import shutil
 from pathlib import Path
 
 from bard.client.address import Address
-from bard.client.home import CHARTER, Home, read_charter, replace_private, sync_folder
+from bard.client.home import CHARTER, Home, read_charter, replace_private, sync_folder, sync_path
 from bard.errors import BardError
 from bard.lab.cluster import found
 from bard.node.settings import Choices
@@ -66,16 +65,8 @@ def _deliver(source: Path, target: Path) -> None:
         shutil.rmtree(arriving, ignore_errors=True)
         shutil.copytree(source, arriving)
         for path in (*arriving.iterdir(), arriving):
-            _sync(path)
+            sync_path(path)
         arriving.rename(target)
         sync_folder(target.parent)
     shutil.rmtree(source)
     sync_folder(source.parent)
-
-
-def _sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
