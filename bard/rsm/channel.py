@@ -3,6 +3,7 @@
 Messages are numbered within the sender's session, which lasts until it restarts. Only the sender
 keeps a timer: when messages stay unacknowledged it sends an empty probe, and a receiver that sees
 a hole asks for what is missing. A slow link therefore never carries a message twice.
+A message that is in no hurry waits a moment for another, to share its packet.
 
 The outbox has a bound. When it overflows or either end restarts, the receiver reports a gap, and
 the layer above asks again for what still matters.
@@ -24,6 +25,7 @@ OUTBOX_MESSAGES = 2048
 _PACKET_BYTES = 256 << 10  # a packet ends with the message that passes this
 PACKET_MESSAGES = 64  # bounds the answers that one packet can ask for
 _SESSIONS_REMEMBERED = 2
+_LONGEST_HOLD_MS = 250
 
 
 class _Versioned(Record, frozen=True):
@@ -50,13 +52,20 @@ class Channel:
         self._oldest = 0
         self._next = 0  # the first number not yet transmitted
         self._probes = 0
-        self.deadline_ms = NEVER
+        self._probe_ms = NEVER
+        self._is_urgent = False
+        self._held_until_ms = NEVER
         self._wanted: dict[int, int] = {}  # by the peer's session, the latest last
         self._must_ack = False
         self._missing = False
         self._reported: tuple[int, int] | None = None
 
-    def send(self, message: bytes) -> None:
+    @property
+    def deadline_ms(self) -> int:
+        return min(self._probe_ms, self._held_until_ms)
+
+    def send(self, message: bytes, may_wait: bool = False) -> None:
+        self._is_urgent |= not may_wait
         self._outbox.append(message)
         self._outbox_bytes += len(message)
         while self._outbox_bytes > OUTBOX_BYTES or len(self._outbox) > OUTBOX_MESSAGES:
@@ -68,7 +77,7 @@ class Channel:
         self._next = max(self._next, self._oldest)
 
     def on_link_up(self) -> None:
-        self._probes, self.deadline_ms = 0, 0
+        self._probes, self._probe_ms = 0, 0
 
     def receive(self, data: bytes) -> tuple[tuple[bytes, ...], bool]:
         """The new messages in a packet, and whether some before them may be lost for good."""
@@ -96,16 +105,27 @@ class Channel:
         if self._oldest < acked <= self._oldest + len(self._outbox):
             while self._oldest < acked:
                 self._drop_oldest()
-            self._probes, self.deadline_ms = 0, NEVER
+            self._probes, self._probe_ms = 0, NEVER
         if missing:
-            self._next = self._oldest
+            self._next, self._is_urgent = self._oldest, True
 
     def flush(self, now_ms: int) -> list[bytes]:
         """The packets to transmit now."""
-        probe = self.deadline_ms <= now_ms
-        is_all_out = self._next == self._oldest + len(self._outbox)
-        if is_all_out and not (probe or self._must_ack) and self.deadline_ms != NEVER:
-            return []
+        probe = self._probe_ms <= now_ms
+        packets = []
+        if probe or self._must_ack or self._is_urgent or self._held_until_ms <= now_ms:
+            self._is_urgent, self._held_until_ms = False, NEVER
+            packets = self._take_packets(probe)
+        elif self._held_until_ms == NEVER and self._next < self._oldest + len(self._outbox):
+            self._held_until_ms = now_ms + 1 + min(_LONGEST_HOLD_MS, self._patience_ms // 10)
+        if self._next == self._oldest:
+            self._probe_ms = NEVER
+        elif probe or self._probe_ms == NEVER:
+            self._probes = min(self._probes + probe, 3)
+            self._probe_ms = now_ms + 1 + (self._patience_ms << self._probes) // 8
+        return packets
+
+    def _take_packets(self, probe: bool) -> list[bytes]:
         packets = []
         while self._next < self._oldest + len(self._outbox):
             batch, size = [], 0
@@ -118,11 +138,6 @@ class Channel:
             self._next += len(batch)
         if not packets and (probe or self._must_ack):
             packets.append(self._packet((), probe))
-        if not self._outbox:
-            self.deadline_ms = NEVER
-        elif probe or self.deadline_ms == NEVER:
-            self._probes = min(self._probes + probe, 3)
-            self.deadline_ms = now_ms + 1 + (self._patience_ms << self._probes) // 8
         return packets
 
     def _packet(self, messages: tuple[bytes, ...], probe: bool) -> bytes:

@@ -56,4 +56,4 @@ class Engine:
     def _drain_outbox(self) -> None:
         outbox, self.replica.outbox = self.replica.outbox, []
         for peer, message in outbox:
-            self._channel(peer).send(encode(message))
+            self._channel(peer).send(encode(message), self.replica.may_wait(message))

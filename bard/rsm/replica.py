@@ -100,6 +100,14 @@ class Replica:
         if isinstance(message, _ALWAYS_HEARD) or not self.accounts.is_ignored(peer):
             self.outbox.append((peer, message))
 
+    def may_wait(self, message: m.Message) -> bool:
+        """A relay of what the sender told everyone, while further instances follow at once."""
+        if not isinstance(message, m.Decided) or message.certificate.turn:
+            return False
+        exchange = self._closing.get(message.instance)
+        is_relay = exchange is not None and exchange.setting.sender != self.me
+        return is_relay and self.log.state.schedule.is_busy()
+
     def _ask_status(self, peer: str) -> None:
         self.send(peer, m.Status(self.catch_up.position(), resend=True, session=self._session))
 

@@ -63,6 +63,24 @@ def test_slow_link_carries_probes_but_no_message_twice():
     assert (a.flush(5000), a.deadline_ms) == ([], NEVER)
 
 
+def test_a_message_that_may_wait_shares_the_next_packet():
+    a, b = connected()
+    talk(a, b, a.deadline_ms)
+    a.send(b"relay", may_wait=True)
+    assert a.flush(1000) == []
+    a.send(b"vote")
+    (packet,) = a.flush(1001)
+    assert b.receive(packet) == ((b"relay", b"vote"), False)
+
+
+def test_a_message_that_may_wait_leaves_alone_after_a_tenth_of_the_patience():
+    a, b = connected()
+    talk(a, b, a.deadline_ms)
+    a.send(b"relay", may_wait=True)
+    assert (a.flush(1000), a.flush(1100), a.deadline_ms) == ([], [], 1101)
+    assert talk(a, b, 1101) == ([b"relay"], False)
+
+
 def test_restart_of_either_end_is_reported_as_a_gap():
     a, b = connected()
     talk(a, b, a.deadline_ms)
