@@ -67,6 +67,7 @@ class SqliteDatabase:
                 raise UnknownVersion("node database", version)
             self._connection.execute("PRAGMA journal_mode = WAL")
             self._connection.execute("PRAGMA synchronous = FULL")
+            self._connection.execute("PRAGMA secure_delete = FAST")  # no write just to zero a page
             if version == 0:
                 self._connection.execute(f"PRAGMA user_version = {DATABASE_VERSION}")
             self._connection.execute("BEGIN")

@@ -11,6 +11,8 @@ from bard.storage.host import Database, Host
 from bard.wire.codec import encode
 
 _COMMIT_AFTER_S = 1.0  # for writes that nothing waits for
+# REPLACE would move the row, and so write its index too.
+_WRITE = "INSERT INTO journal VALUES (?, ?) ON CONFLICT (key) DO UPDATE SET value = excluded.value"
 
 
 def read_journal(database: Database) -> dict[str, bytes]:
@@ -23,7 +25,7 @@ def seed_journal(database: Database, handovers: Sequence[Notarized]) -> None:
     read_journal(database)
     for epoch, handover in enumerate(handovers, start=1):
         row = (f"handover/{epoch:016}", encode(handover))
-        database.execute("REPLACE INTO journal VALUES (?, ?)", row)
+        database.execute(_WRITE, row)
     database.commit()
 
 
@@ -78,7 +80,7 @@ class Driver:
             if value is None:
                 database.execute("DELETE FROM journal WHERE key = ?", (key,))
             else:
-                database.execute("REPLACE INTO journal VALUES (?, ?)", (key, value))
+                database.execute(_WRITE, (key, value))
         if effects.sync:
             self.sync()
         elif effects.persist and self._commit_timer is None:

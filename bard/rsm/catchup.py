@@ -74,8 +74,7 @@ class CatchUp:
 
     def advance(self, now_ms: int, lacks_value: bool) -> None:
         self.download.advance(now_ms)
-        ahead = self._ahead()
-        if not ahead or self.download.is_active():
+        if max(self.heights.values(), default=0) <= self._log.height or self.download.is_active():
             self._due_ms, self._asked_ms = NEVER, None
             return
         if self._asked_ms is None:
@@ -85,7 +84,7 @@ class CatchUp:
             self._silent.add(self._asked)
             self._stop_waiting(now_ms)
         if now_ms >= self._due_ms:
-            self._fetch(ahead, now_ms)
+            self._fetch(self._ahead(), now_ms)
 
     def _fetch(self, ahead: list[str], now_ms: int) -> None:
         """Each peer gets an equal share of our time, so a slow one holds up only its share."""

@@ -15,7 +15,7 @@ from typing import Annotated
 
 import msgspec
 
-from bard.errors import UnknownVersion
+from bard.errors import Malformed, UnknownVersion
 from bard.rsm.effects import NEVER
 from bard.wire.codec import Count, Record, decode, encode
 
@@ -41,6 +41,18 @@ class Packet(_Versioned, frozen=True):
     acked_session: Count
     acked: Count  # the next number wanted
     missing: bool
+
+
+def _open(data: bytes) -> Packet:
+    try:
+        packet = decode(data, Packet)
+    except Malformed:
+        if (version := decode(data, _Versioned).version) == VERSION:
+            raise
+        raise UnknownVersion("packet", version) from None
+    if packet.version != VERSION:
+        raise UnknownVersion("packet", packet.version)
+    return packet
 
 
 class Channel:
@@ -81,9 +93,7 @@ class Channel:
 
     def receive(self, data: bytes) -> tuple[tuple[bytes, ...], bool]:
         """The new messages in a packet, and whether some before them may be lost for good."""
-        if (version := decode(data, _Versioned).version) != VERSION:
-            raise UnknownVersion("packet", version)
-        packet = decode(data, Packet)
+        packet = _open(data)
         if packet.acked_session == self._session:
             self._on_ack(packet.acked, packet.missing)
 

@@ -49,7 +49,8 @@ class Engine:
         effects = replica.journal.take()
         effects.deadline_ms = replica.deadline_ms()
         for peer, channel in self._channels.items():
-            effects.send += [(peer, packet) for packet in channel.flush(now_ms)]
+            for packet in channel.flush(now_ms):
+                effects.send.append((peer, packet))
             effects.deadline_ms = min(effects.deadline_ms, channel.deadline_ms)
         return effects
 

@@ -26,6 +26,8 @@ class FutureMessages:
 
     def take(self, height: int) -> list[tuple[str, Queued]]:
         """The messages for instances up to `height`."""
+        if not self._kept:
+            return []
         due = []
         for instance in sorted(one for one in self._kept if one <= height):
             for peer, message, size in self._kept.pop(instance):

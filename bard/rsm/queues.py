@@ -111,7 +111,9 @@ class Group:
         """Give up on the open bubbles, and return what filling them would have cost."""
         owed = Cost()
         for queue in self._queues():
-            owed = sum((item.cost for item in queue.items if isinstance(item, Bubble)), owed)
+            for item in queue.items:
+                if isinstance(item, Bubble):
+                    owed += item.cost
             queue.items.clear()
         self._pump()
         return owed
@@ -124,5 +126,5 @@ class Group:
 
     def _pump(self) -> None:
         for queue in (*self._leading.values(), self._notices):
-            for message in queue.release():
+            for message in queue.release() if queue.items else ():
                 self.tell(message)

@@ -362,7 +362,7 @@ class Replica:
             state = self.log.state
             for peer, group in exchange.groups.items():
                 owed = group.close()
-                if state.roster.is_seated(peer):
+                if owed.weight and state.roster.is_seated(peer):
                     owed = self.dues.after_rebate(peer, owed) if exchange.charge_limit else owed
                     self.accounts.charge(peer, owed, exchange.charge_limit)
             if exchange.charge_limit and exchange.instance.is_voter:
