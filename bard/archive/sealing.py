@@ -36,7 +36,8 @@ class _Zstd(threading.local):
     """A zstd context serves one thread at a time."""
 
     def __init__(self) -> None:
-        self.compressor = zstandard.ZstdCompressor(level=3)
+        # On source code, level 3 takes a quarter longer to save a fortieth.
+        self.compressor = zstandard.ZstdCompressor(level=2)
         self.decompressor = zstandard.ZstdDecompressor()
 
 
