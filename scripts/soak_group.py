@@ -28,8 +28,8 @@ class Group:
         self.cluster = cluster
         self.folder = folder
         self.environments: dict[str, dict[str, str]] = {}  # additions, for a member's commands
+        self.hashes: dict[int, str] = {}  # of the log's entries, by height
         self._random = random.Random(0)
-        self._hashes: dict[int, str] = {}
 
     def bard(self, node: NodeProcess, *arguments: str | Path) -> str:
         command: list[str | Path] = [*BARD, "--home", node.home.path, *arguments]
@@ -51,10 +51,12 @@ class Group:
         (source / "data").write_bytes(self._random.randbytes(size))
         self.bard(node, "backup", source)
 
-    def require_restores(self, node: NodeProcess) -> None:
-        source = self.folder / f"files-{node.name}"
+    def require_restores(
+        self, node: NodeProcess, snapshot: str = "latest", source: Path | None = None
+    ) -> None:
+        source = source or self.folder / f"files-{node.name}"
         with tempfile.TemporaryDirectory(dir=self.folder) as target:
-            self.bard(node, "restore", "latest", "--target", target)
+            self.bard(node, "restore", snapshot, "--target", target)
             if wrong := list(differences(source, Path(target, source.relative_to("/")))):
                 raise BardError(f"{node.name} restores other files than it backed up: {wrong[0]}")
 
@@ -75,20 +77,29 @@ class Group:
 
         def complaints() -> Iterator[str]:
             for node in nodes:
-                for one in self.status(node)["members"]:
-                    if one["state"] == "evicted" or one["lost_shards"]:
-                        raise BardError(f"{one['name']} is accused: {one['note']}.")
+                for one in self._blameless_members(node):
                     if one["state"] != "active" or one["debt"]:
                         yield f"{node.name}: {one['name']} is {one['state']}, owing {one['debt']}."
 
         if not wait_until(lambda: not any(complaints()), PATIENCE_S):
             raise BardError(" ".join(complaints()))
+        self.require_one_log(nodes)
+
+    def require_one_log(self, nodes: Sequence[NodeProcess]) -> None:
+        """Also with what the nodes said before. Nobody may be accused, or have hit a bug."""
         for node in nodes:
+            self._blameless_members(node)
             for entry in self.log(node):
-                if self._hashes.setdefault(entry["height"], entry["hash"]) != entry["hash"]:
+                if self.hashes.setdefault(entry["height"], entry["hash"]) != entry["hash"]:
                     raise BardError(f"{node.name}'s log differs at height {entry['height']}.")
             if "Traceback" in node.home.log_file.read_text():
                 raise BardError(f"{node.home.log_file} holds a traceback.")
+
+    def _blameless_members(self, node: NodeProcess) -> list[dict[str, Any]]:
+        for one in (members := self.status(node)["members"]):
+            if one["state"] == "evicted" or one["lost_shards"]:
+                raise BardError(f"{one['name']} is accused: {one['note']}.")
+        return list(members)
 
 
 @contextmanager
