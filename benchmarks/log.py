@@ -33,16 +33,18 @@ def cpu_s(node: NodeProcess) -> float:
 
 
 def measure_idle(seconds: int) -> dict[str, float]:
-    """Of the node that spends most."""
+    """Of the node that spends most. Starting up and the day's audit count once."""
     with group() as cluster:
-        time.sleep(SETTLE_S)
+        while instances_per_s(cluster["node1"], SETTLE_S):
+            continue
         before = [(traffic(node), cpu_s(node)) for node in cluster.nodes]
         time.sleep(seconds)
         after = [(cpu_s(node), traffic(node)) for node in cluster.nodes]
     pairs = list(zip(before, after, strict=True))
+    day_bytes = max(old + (new - old) / seconds * 86_400 for (old, _), (_, new) in pairs)
     return {
         "idle_core_percent": max(new - old for (_, old), (new, _) in pairs) / seconds * 100,
-        "idle_mb_per_day": max(new - old for (old, _), (_, new) in pairs) / seconds * 86_400 / 1e6,
+        "idle_mb_per_day": day_bytes / 1e6,
     }
 
 

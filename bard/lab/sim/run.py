@@ -25,7 +25,7 @@ T = TypeVar("T")
 SIZES = (5, 5, 5, 5, 5, 5, 5, 8, 8, 11)
 _CALM_S = 400.0
 # These get caught only if someone asks them for a shard.
-_NEEDS_SHARDS = ("corrupt", "discard", "false-full")
+_NEEDS_SHARDS = ("corrupt", "discard", "false-full", "omit")
 
 
 @dataclass
