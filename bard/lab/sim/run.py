@@ -238,8 +238,11 @@ class Story:
 
     async def _check_data_path_without_log(self) -> None:
         world = self.world
+        # A member whose disk was full may have a quota of next to nothing.
         able = [
-            node for node in world.honest_nodes() if node.owner.used() < node.group.quota() // 2
+            node
+            for node in world.honest_nodes()
+            if node.group.quota() - node.owner.used() > 1 << 20
         ]
         machine = next(one for one in world.machines if one.node is able[0])
         world.say("the log's packets stop")
