@@ -16,7 +16,6 @@ from bard.node.repository import connect
 from benchmarks import rig
 from benchmarks.rig import instances_per_s, traffic
 
-SETTLE_S = 10
 MAX_IDLE_PERCENT, MAX_IDLE_MB = 0.5, 50
 MIN_RATE_RATIO, MAX_BACKUP_RATIO = 0.5, 1.5
 
@@ -35,8 +34,6 @@ def cpu_s(node: NodeProcess) -> float:
 def measure_idle(seconds: int) -> dict[str, float]:
     """Of the node that spends most. Starting up and the day's audit count once."""
     with group() as cluster:
-        while instances_per_s(cluster["node1"], SETTLE_S):
-            continue
         before = [(traffic(node), cpu_s(node)) for node in cluster.nodes]
         time.sleep(seconds)
         after = [(cpu_s(node), traffic(node)) for node in cluster.nodes]

@@ -21,6 +21,7 @@ from bard.node.settings import Choices
 
 MIB = 1 << 20
 _FILE_MIB = 64
+_LINGER_S = 3  # longer than a vow waits for company
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON document.")
 
@@ -46,9 +47,17 @@ def group(
 ) -> Iterator[Cluster]:
     cluster = Cluster.up(folder / "group", size, Choices(["contribution=1TiB", *settings]), faults)
     try:
+        if not any(one.startswith("heartbeat=") for one in settings):
+            _await_rest(cluster["node1"])
         yield cluster
     finally:
         cluster.stop(cluster.nodes)
+
+
+def _await_rest(node: NodeProcess) -> None:
+    """A new group first compares its lists and runs an audit, which is no part of a backup."""
+    while instances_per_s(node, _LINGER_S):
+        continue
 
 
 def measure(*command: str | Path, cwd: Path | None = None, stdout: Any = subprocess.DEVNULL) -> Run:

@@ -12,6 +12,7 @@ MAX_GROWTH = 12
 
 
 def measure(size_mib: int, members: int) -> dict[str, float]:
+    click.echo(f"{size_mib:,} MiB on {members} members", err=True)
     with rig.scratch() as folder, rig.group(folder, size=members) as cluster:
         source, node = rig.write_random(folder / "source", size_mib * rig.MIB), cluster["node1"]
         backup, restore = rig.bard(node, "backup", source), rig.restore(node, source)
@@ -39,12 +40,13 @@ def _database_kib(cluster: rig.Cluster, name: str) -> float:
 @click.option("--members", type=click.IntRange(3, 30), default=30, help="Default: 30.")
 @rig.json_option
 def main(mib: int, members: int, as_json: bool) -> None:
-    """Back up and restore random data, then ten times as much, then a fifth in a large group.
+    """Back up and restore random data, ten times as much, and a fifth in a large group.
 
     It needs 35 times --mib below TMPDIR. Exits with 3 if time grows over 12 times, a command needs
     300 MiB, or a node 200 MiB. For many files, see scripts/bench-files.
     """
-    small, large, _ = runs = [measure(mib, 5), measure(10 * mib, 5), measure(-(-mib // 5), members)]
+    wide = measure(-(-mib // 5), members)
+    small, large, _ = runs = [measure(mib, 5), measure(10 * mib, 5), wide]
     growth = max(large[step] / small[step] for step in ("backup_s", "restore_s"))
     if as_json:
         click.echo(json.dumps({"runs": runs, "growth": growth}, indent=2))
