@@ -125,9 +125,9 @@ class DiskFiles:
         self._root = root
         self._durable_folders = {root}
         self._folders_lock = threading.Lock()
-        for path in self._all_below(root):
-            if path.name.startswith(_TEMPORARY):
-                path.unlink(missing_ok=True)
+        for parent, name in _all_below(root):
+            if name.startswith(_TEMPORARY):
+                Path(parent, name).unlink(missing_ok=True)
 
     def write(self, path: str, parts: Sequence[Buffer]) -> None:
         target = self._resolve(path)
@@ -155,11 +155,16 @@ class DiskFiles:
         self._resolve(path).unlink(missing_ok=True)
 
     def walk(self, folder: str) -> list[str]:
+        top = str(self._resolve(folder))
         return sorted(
-            str(path.relative_to(self._root))
-            for path in self._all_below(self._resolve(folder))
-            if not path.name.startswith(_TEMPORARY)
+            f"{folder}{parent.removeprefix(top)}/{name}"
+            for parent, name in _all_below(top)
+            if not name.startswith(_TEMPORARY)
         )
+
+    def folders(self, folder: str) -> list[str]:
+        _, names, _ = next(os.walk(self._resolve(folder)), ("", [], []))
+        return names
 
     def _resolve(self, path: str) -> Path:
         if path.startswith("/") or "\0" in path or ".." in path.split("/"):
@@ -175,9 +180,10 @@ class DiskFiles:
         sync_folder(folder.parent)
         self._durable_folders.add(folder)
 
-    @staticmethod
-    def _all_below(folder: Path) -> Iterator[Path]:
-        # Links are followed because `shards` may be one, to a larger disk.
-        for parent, _, names in os.walk(folder, followlinks=True):
-            for name in names:
-                yield Path(parent, name)
+
+def _all_below(folder: Path | str) -> Iterator[tuple[str, str]]:
+    """Each file's folder and name, as strings: a `Path` for each of a million is slow."""
+    # Links are followed because `shards` may be one, to a larger disk.
+    for parent, _, names in os.walk(folder, followlinks=True):
+        for name in names:
+            yield parent, name

@@ -6,7 +6,7 @@ that we only know of from a storer's list is `found` until k of its shards are k
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from bard.storage.coding import Descriptor
 from bard.storage.host import Database
@@ -76,6 +76,7 @@ class Health(NamedTuple):
 class Catalogue:
     def __init__(self, database: Database) -> None:
         self._db = database
+        self._summaries: dict[str, list[Any]] = {}  # by query, until the next change
         for statement in _SCHEMA:
             database.execute(statement)
         # Not released: if this database is an old copy, the backup may have finished.
@@ -85,8 +86,16 @@ class Catalogue:
         query = "SELECT storer, sum(size) FROM placed WHERE NOT released GROUP BY storer"
         self.used: Counter[str] = Counter(dict(self._all(query)))  # bytes by storer
 
-    def _all(self, query: str, *parameters: object) -> list[tuple]:  # type: ignore[type-arg]
+    def _all(self, query: str, *parameters: object) -> list[Any]:
+        if not query.startswith("SELECT"):
+            self._summaries.clear()
         return self._db.execute(query, parameters).fetchall()
+
+    def _summary(self, query: str) -> list[Any]:
+        """For a question about all `codings`, which an idle node asks every few seconds."""
+        if query not in self._summaries:
+            self._summaries[query] = self._all(query)
+        return self._summaries[query]
 
     def commit(self) -> None:
         self._db.commit()
@@ -111,7 +120,7 @@ class Catalogue:
 
     def health(self) -> list[Health]:
         query = "SELECT k, holders, count(*), sum(size) FROM codings WHERE state = 'stored'"
-        return [Health(*row) for row in self._all(f"{query} GROUP BY k, holders")]
+        return [Health(*row) for row in self._summary(f"{query} GROUP BY k, holders")]
 
     def with_health(self, health: Health, after: bytes, limit: int) -> list[Coding]:
         query = f"{_CODING} WHERE state = 'stored' AND k = ? AND holders = ? AND coding > ?"
@@ -120,7 +129,7 @@ class Catalogue:
 
     def names_stored_twice(self) -> list[str]:
         query = "SELECT name FROM codings WHERE state = 'stored' GROUP BY name HAVING count(*) > 1"
-        return [name for (name,) in self._all(query)]
+        return [name for (name,) in self._summary(query)]
 
     def remnants(self) -> list[Coding]:
         return [Coding(*row) for row in self._all(f"{_CODING} WHERE state = 'found'")]

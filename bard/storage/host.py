@@ -38,6 +38,9 @@ class Files(Protocol):
     def walk(self, folder: str) -> list[str]:
         """The paths of all complete files below `folder`, sorted; none if it is missing."""
 
+    def folders(self, folder: str) -> list[str]:
+        """The names of the folders directly in `folder`."""
+
 
 class Offload(Protocol):
     async def __call__(self, work: Callable[[], T], /) -> T:

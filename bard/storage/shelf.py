@@ -81,9 +81,18 @@ class Shelf:
                     self._note_release(self._read_release(path), path, UNKNOWN_MS)
 
     def _index_shards(self) -> None:
-        unseen = set(self._host.files.walk("shards"))
-        gone = []
-        for owner, key, size, mark in self._db.execute("SELECT owner, key, size, mark FROM held"):
+        known = {owner for (owner,) in self._db.execute("SELECT DISTINCT owner FROM held")}
+        for owner in sorted({*known, *self._host.files.folders("shards")}):
+            self._index_shards_of(owner)  # one at a time, since a terabyte is a million paths
+        both = "held.owner = released.owner AND substr(key, 1, 16) = coding"
+        query = f"SELECT DISTINCT held.owner, key FROM held JOIN released ON {both}"
+        for owner, key in self._db.execute(query).fetchall():
+            self.drop(owner, key)
+
+    def _index_shards_of(self, owner: str) -> None:
+        unseen, gone = set(self._host.files.walk(f"shards/{owner}")), []
+        query = "SELECT key, size, mark FROM held WHERE owner = ?"
+        for key, size, mark in self._db.execute(query, (owner,)):
             if (path := shard_path(owner, key)) in unseen:
                 unseen.remove(path)
                 self._count(owner, 1, size, mark)
@@ -100,10 +109,6 @@ class Shelf:
                 continue
             if path == shard_path(info.owner, info.shard.key):
                 self._note(info, UNKNOWN_MS)
-        both = "held.owner = released.owner AND substr(key, 1, 16) = coding"
-        query = f"SELECT DISTINCT held.owner, key FROM held JOIN released ON {both}"
-        for owner, key in self._db.execute(query).fetchall():
-            self.drop(owner, key)
 
     def settle_unknown_leases(self, latest_ms: int) -> None:
         """Call once the time is known, with the latest stamp that we can have accepted."""

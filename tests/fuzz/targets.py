@@ -117,6 +117,9 @@ class Files(dict):
     def walk(self, folder):
         return [path for path in self if path.startswith(folder)]
 
+    def folders(self, folder):
+        return [path.split("/")[1] for path in self.walk(folder)]
+
     def read(self, path, limit=-1):
         return self[path] if limit < 0 else self[path][:limit]
 

@@ -76,6 +76,7 @@ def test_files_are_written_listed_read_and_deleted(tmp_path):
     files.write("shards/b/2", [b"he", memoryview(b"llo")])
     files.write("shards/a/1", [])
     assert files.walk("shards") == ["shards/a/1", "shards/b/2"]
+    assert (sorted(files.folders("shards")), files.folders("missing")) == (["a", "b"], [])
     assert (files.read("shards/b/2"), files.read("shards/b/2", 2)) == (b"hello", b"he")
     files.delete("shards/a/1")
     files.delete("shards/a/1")

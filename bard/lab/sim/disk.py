@@ -78,3 +78,6 @@ class Mount:
 
     def walk(self, folder: str) -> list[str]:
         return sorted(path for path in self.disk.files if path.startswith(folder + "/"))
+
+    def folders(self, folder: str) -> list[str]:
+        return sorted({path.removeprefix(folder + "/").split("/")[0] for path in self.walk(folder)})
