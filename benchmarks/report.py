@@ -11,6 +11,7 @@ from statistics import median
 
 import click
 
+from bard.errors import BardError
 from bard.lab.chart import bar_chart
 from bard.lab.cluster import Cluster
 from bard.lab.processes import NodeProcess, wait_until
@@ -119,20 +120,33 @@ def fast_path(folder: Path) -> Bars:
             yield from store("through the log")
 
 
+def _await_audit(node: NodeProcess) -> None:
+    """The next that this member puts into the log."""
+    height = rig.status(node)["height"]
+    with closing(connect(node.home)) as client:
+
+        def is_logged() -> bool:
+            own = (entry for entry in client.log(height) if entry["sender"] == node.name)
+            return any(one["kind"] == "audit" for entry in own for one in entry["commands"])
+
+        if not wait_until(is_logged, 300):
+            raise BardError(f"{node.name} does not audit.")
+
+
 def audits(folder: Path) -> Bars:
-    """MB that an owner sends and receives in one audit period, on 11 nodes"""
-    period_s, stored = 15, 0
-    with rig.group(folder, f"audit_period={period_s}s", "heartbeat=5s", size=MEMBERS) as cluster:
+    """MB that an owner sends and receives from one audit to its next, on 11 nodes"""
+    stored = 0
+    with rig.group(folder, "audit_period=15s", "heartbeat=5s", size=MEMBERS) as cluster:
         node = cluster["node1"]
         for objects in (0, 10, 100, 500):
             with closing(connect(node.home)) as client, ThreadPoolExecutor(4) as pool:
                 names = [f"object{number}" for number in range(stored, objects)]
                 list(pool.map(client.put, names, [bytes(7 * (32 << 10))] * len(names)))
             stored = objects
-            time.sleep(8)  # for the vows of those stores
+            _await_audit(node)
             before = rig.traffic(node)
-            time.sleep(2 * period_s)
-            yield f"{10 * objects:,} shards", (rig.traffic(node) - before) / 2 / MB
+            _await_audit(node)
+            yield f"{10 * objects:,} shards", (rig.traffic(node) - before) / MB
 
 
 FIGURES = dict(
