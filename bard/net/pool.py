@@ -11,6 +11,7 @@ from bard.net.stream import Stream
 from bard.net.transport import Parcel, Unreachable
 
 POOL_SIZE = 4
+_LARGE_GROUP = 16  # its pools are half the size, since a connection keeps about 0.5 MiB of buffers
 CALLS_PER_S = 1000  # well inside what a member allows, even with a recovery kit at work too
 IDLE_S = 30.0  # shorter than a router's memory of a quiet connection
 
@@ -20,11 +21,11 @@ class _RelayFailed(Unreachable):
 
 
 class Pool:
-    def __init__(self, name: str, router: Router) -> None:
+    def __init__(self, name: str, router: Router, members: int) -> None:
         self._name = name
         self._router = router
         self._pace = Bucket(CALLS_PER_S, CALLS_PER_S)
-        self._slots = asyncio.Semaphore(POOL_SIZE)
+        self._slots = asyncio.Semaphore(POOL_SIZE // 2 if members >= _LARGE_GROUP else POOL_SIZE)
         self._idle: dict[Stream, asyncio.TimerHandle] = {}
         self._busy: set[Stream] = set()
         self._answered_at = 0.0

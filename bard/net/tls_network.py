@@ -90,7 +90,7 @@ class TlsNetwork:
         if self._closed:
             raise Unreachable(f"{name} cannot be asked: our own node is stopping.")
         if name not in self._pools:
-            self._pools[name] = Pool(name, self._router)
+            self._pools[name] = Pool(name, self._router, len(self._endpoint.roster.seated()))
         return await self._pools[name].call(request, patience_s)
 
     async def can_dial(self, name: str) -> bool:
