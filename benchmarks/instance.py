@@ -2,15 +2,19 @@
 
 import json
 import os
+import signal
 import sys
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from statistics import median
 
 import click
 from nacl.bindings import crypto_sign, crypto_sign_keypair, crypto_sign_open
 
+from bard.lab.cluster import Cluster
 from benchmarks import rig
 from benchmarks.variants import SMALL_COMMANDS, busy_group, counts
 
@@ -40,18 +44,32 @@ def bare_ms(folder: Path) -> dict[str, float]:
         }
 
 
+@contextmanager
+def _suspended(cluster: Cluster) -> Iterator[None]:
+    pids = [node.home.running_pid() for node in cluster.nodes]
+    try:
+        for pid in pids:
+            os.kill(pid, signal.SIGSTOP)
+        yield
+    finally:
+        for pid in pids:
+            os.kill(pid, signal.SIGCONT)
+
+
 def measure(seconds: int) -> dict[str, float]:
-    with rig.scratch() as folder:
-        with busy_group(folder, "4-kib") as cluster:
-            watcher = cluster["node1"]
-            height, before = (
-                rig.status(watcher)["height"],
-                sum(map(counts, cluster.nodes), Counter()),
-            )
-            rate = rig.instances_per_s(watcher, seconds)
-            instances = rig.status(watcher)["height"] - height
-            made = sum(map(counts, cluster.nodes), Counter()) - before
-        prices = bare_ms(folder)
+    """Rate and prices are taken in turns, so that a change in the machine's mood hits both."""
+    rates, price_lists = [], []
+    with rig.scratch() as folder, busy_group(folder, "4-kib") as cluster:
+        watcher = cluster["node1"]
+        height, before = rig.status(watcher)["height"], sum(map(counts, cluster.nodes), Counter())
+        for _ in range(seconds):
+            rates.append(rig.instances_per_s(watcher, 1))
+            with _suspended(cluster):
+                price_lists.append(bare_ms(folder))
+        instances = rig.status(watcher)["height"] - height
+        made = sum(map(counts, cluster.nodes), Counter()) - before
+    rate = median(rates)
+    prices = {name: median(one[name] for one in price_lists) for name in price_lists[0]}
     with rig.scratch() as folder, busy_group(folder, "small") as cluster:
         commands_per_s = SMALL_COMMANDS * rig.instances_per_s(cluster["node1"], seconds)
     bare = sum(made[name] * price for name, price in prices.items()) / instances
