@@ -6,8 +6,8 @@ its caller: the data path does not wait for the log.
 
 import asyncio
 import logging
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
 
 from bard.errors import Malformed
 from bard.storage import records as s
@@ -37,7 +37,7 @@ class Peers(Caller):
         self._met: set[str] = set()
         self._refusing_until_s: dict[str, float] = {}
         self._grievances: dict[str, tuple[s.Question, Buffer]] = {}
-        self._escalating: dict[str, asyncio.Lock] = {}
+        self._escalating: dict[str, list[object]] = {}  # by target, in order of arrival
         self._closed: dict[str, Closed] = {}
         group.agent.on_closed = self._on_closed
 
@@ -178,6 +178,22 @@ class Peers(Caller):
             return False
         return group.holds_seat() and group.roster.is_seated(name)
 
+    @asynccontextmanager
+    async def _turn_with(self, name: str, goes_on: Callable[[], bool]) -> AsyncIterator[None]:
+        """First come, first served, or a run of audits would keep a repair waiting for good."""
+        queue = self._escalating.setdefault(name, [])
+        queue.append(ticket := object())
+        try:
+            while queue[0] is not ticket and goes_on():
+                await self.group.advanced.wait(self.patience_s)
+            if queue[0] is not ticket or not goes_on():
+                raise Unanswered(name, "away")
+            yield
+        finally:
+            queue.remove(ticket)
+            if queue:
+                self.group.advanced.fire()
+
     async def _escalate(
         self,
         name: str,
@@ -185,16 +201,12 @@ class Peers(Caller):
         payload: Buffer,
         is_worth_waiting: Callable[[], bool] = lambda: True,
     ) -> Heard:
-        group, lock = self.group, self._escalating.setdefault(name, asyncio.Lock())
+        group = self.group
 
         def goes_on() -> bool:
             return self._may_escalate(name, question) and is_worth_waiting()
 
-        while lock.locked() and goes_on():
-            await group.advanced.wait(self.patience_s)
-        if lock.locked() or not goes_on():
-            raise Unanswered(name, "away")
-        async with lock:
+        async with self._turn_with(name, goes_on):
             request = self.sign(name, question)
             log.info("Asking %s through the witness.", name)
             group.agent.escalations[name] = Outgoing(request, payload)

@@ -30,6 +30,22 @@ def test_a_large_request_and_a_large_answer_cross_the_log_in_fragments(play):
     play(story, faults={"node2": FAULTS["slow-path"].parts}, checkpoint_interval=10**6)
 
 
+def test_a_run_of_escalations_does_not_starve_another_that_waits(play):
+    async def story(world):
+        peers, answered = world["node1"].node.peers, []
+
+        async def ask(label, times):
+            for _ in range(times):
+                await peers.insist("node2", s.Ping())
+                answered.append(label)
+
+        await asyncio.sleep(25)
+        await asyncio.gather(ask("audit", 6), ask("repair", 1))
+        assert answered.index("repair") <= 1
+
+    play(story, faults={"node2": FAULTS["slow-path"].parts}, audit_period_ms=100_000)
+
+
 def test_a_summary_frees_each_slot_and_a_dead_peer_blocks_no_other(play):
     async def story(world):
         node = world["node1"].node
