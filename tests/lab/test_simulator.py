@@ -56,7 +56,7 @@ def test_more_than_f_twins_fork_the_log_and_the_command_says_how_to_replay_it():
         "simulate",
         "--nodes=5",
         "--twins=2",
-        "--seed=10",
+        "--seed=2",
         "--seeds=20",
         "--jobs=1",
     ]
