@@ -16,6 +16,7 @@ from bard.node.repository import connect
 from benchmarks import rig
 from benchmarks.rig import instances_per_s, traffic
 
+ROUND_S = 150
 MAX_IDLE_PERCENT, MAX_IDLE_MB = 0.5, 50
 MIN_RATE_RATIO, MAX_BACKUP_RATIO = 0.5, 1.5
 
@@ -32,8 +33,9 @@ def cpu_s(node: NodeProcess) -> float:
 
 
 def measure_idle(seconds: int) -> dict[str, float]:
-    """Of the node that spends most. Starting up and the day's audit count once."""
+    """Of the node that spends most. The first round settles what start-up left, and counts once."""
     with group() as cluster:
+        time.sleep(ROUND_S)
         before = [(traffic(node), cpu_s(node)) for node in cluster.nodes]
         time.sleep(seconds)
         after = [(cpu_s(node), traffic(node)) for node in cluster.nodes]

@@ -55,7 +55,7 @@ def group(
 
 
 def _await_rest(node: NodeProcess) -> None:
-    """A new group first compares its lists and runs an audit, which is no part of a backup."""
+    """A new group first compares its lists, which is no part of a backup."""
     while instances_per_s(node, _LINGER_S):
         continue
 

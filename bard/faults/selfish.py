@@ -5,7 +5,9 @@ import asyncio
 from bard.faults.level1 import Shirker
 from bard.faults.storage import Discarder
 from bard.rsm import messages as m
+from bard.rsm.effects import NEVER
 from bard.rsm.replica import Replica
+from bard.rsm.trb import Votes
 from bard.storage import records as s
 from bard.storage.auditor import Auditor
 from bard.storage.peers import Peers
@@ -34,14 +36,12 @@ class RelaySkipper(Shirker):
 class LateTimer(Replica):
     """Times out only when the instance is over, and so never has to lead a costly later turn."""
 
-    def send(self, peer: str, message: m.Message) -> None:
-        if not isinstance(message, m.Read | m.Agree):
-            super().send(peer, message)
-
-    def advance(self, now_ms: int, wall_ms: int) -> None:
-        self.exchange.instance.turns.called_for = lambda: 0  # type: ignore[method-assign]
-        self.exchange.instance.turns.deadline_ms = lambda: 2**62  # type: ignore[method-assign]
-        super().advance(now_ms, wall_ms)
+    def _begin(self, now_ms: int, votes: Votes | None = None) -> None:
+        super()._begin(now_ms, votes)
+        turns = self.exchange.instance.turns
+        turns.called_for = lambda: 0  # type: ignore[method-assign]
+        turns.elected = lambda: (-1, ())  # type: ignore[method-assign]
+        turns.deadline_ms = lambda: NEVER  # type: ignore[method-assign]
 
 
 class EarlyTimer(Replica):

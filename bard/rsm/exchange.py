@@ -111,6 +111,13 @@ class Exchange:
             if peer in indicted:
                 group.expect(Bubble(Penance, pays, debts.Cost(debts.penance_bytes(self.roster))))
 
+    def close(self, peer: str) -> debts.Cost:
+        """What a peer has left out. A leader whose turn failed spared itself a padded `Agree`."""
+        owed, instance = self.groups[peer].close(), self.instance
+        if instance.is_voter and peer in instance.turns.failed_leaders(self.setting.voters):
+            owed += debts.READ_COST
+        return owed
+
     def _pays(self, peer: str, message: Queued) -> bool:
         """The bubbles' predicate: the message cost its sender as much as the expected one."""
         if isinstance(message, Decided):

@@ -360,8 +360,8 @@ class Replica:
                 return
             del self._closing[number]
             state = self.log.state
-            for peer, group in exchange.groups.items():
-                owed = group.close()
+            for peer in exchange.groups:
+                owed = exchange.close(peer)
                 if owed.weight and state.roster.is_seated(peer):
                     owed = self.dues.after_rebate(peer, owed) if exchange.charge_limit else owed
                     self.accounts.charge(peer, owed, exchange.charge_limit)

@@ -65,6 +65,9 @@ class Turns:
         ended_ms = now_ms if decided_turn else self.started_ms + self.rules.turn_timeout_ms
         self._first_timeout_ms = min(self._first_timeout_ms, ended_ms)
 
+    def failed_leaders(self, voters: tuple[str, ...]) -> tuple[str, ...]:
+        return voters[: max(0, self._decided_turn - 1)]
+
     def untimely(self, voters: tuple[str, ...]) -> list[str]:
         """Who timed out needlessly early, too late or never, or failed to lead a turn."""
         window_ms = self.rules.turn_timeout_ms // 2
@@ -73,5 +76,5 @@ class Turns:
             early_ms = self._first_timeout_ms - window_ms
             return [name for name in heard if heard[name] < early_ms and not self.wished]
         late_ms = self._first_timeout_ms + window_ms
-        failed_leaders = voters[: self._decided_turn - 1]
-        return [one for one in voters if heard.get(one, NEVER) > late_ms or one in failed_leaders]
+        failed = self.failed_leaders(voters)
+        return [one for one in voters if heard.get(one, NEVER) > late_ms or one in failed]

@@ -119,6 +119,19 @@ def test_node_that_holds_back_its_set_turn_does_penance_to_all_but_the_sender():
     assert len(penance.padding) == debts.penance_bytes(net.charter.open())
 
 
+def test_a_leader_that_lets_its_turn_pass_pays_every_other_voter():
+    net = Net()
+    net.crash("a")
+    net["b"].replica.exchange.instance.turns.elected = lambda: (-1, ())
+    net.reach(1)
+    net.run(2 * TIMEOUT)
+    assert net["c"].log.entries[0].entry.certificate.turn == 2
+    for voter in "cde":
+        received = {peer: net[voter].accounts[peer].received for peer in "bcde"}
+        assert received.pop("b") >= debts.MARKUP * debts.READ_COST.size
+        assert not any(received.values())
+
+
 def test_a_spiteful_sender_costs_one_penance_for_each_timeout_and_few_besides():
     net = Net()
 

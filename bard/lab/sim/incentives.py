@@ -29,6 +29,7 @@ HORIZON_S = 148
 SUBJECT = "node3"
 
 _RULES = Rules(1, 1000, 1000, 20_000, 20_000, 200_000, 10_000)
+_UNAUDITED = Rules(1, 1000, 1000, 20_000, 20_000, 200_000, 1000 * 2 * HORIZON_S)
 _OBJECT_BYTES = 256 << 10
 _PAUSE_S = 4  # between one member's objects
 _KEPT = 12  # objects: each is wanted for `_KEPT * _PAUSE_S` seconds
@@ -85,8 +86,11 @@ class Payoff:
 
 
 def measure(trial: Trial) -> Payoff:
+    # One audit more or less costs as much as all relays, and would drown what skipping them saves.
+    rules = _UNAUDITED if trial.without == "debts" else _RULES
+
     async def play() -> Payoff:
-        world = World(Random(trial.seed), 5, _RULES, _CONTRIBUTION, 0.02)
+        world = World(Random(trial.seed), 5, rules, _CONTRIBUTION, 0.02)
         world.wires.jitter, world.wires.tick_s = 0, 0.02  # so that runs differ by little else
         return await world.watch(_Experiment(world, trial).run())
 

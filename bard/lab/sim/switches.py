@@ -8,6 +8,7 @@ from bard.faults.hostile import Forger
 from bard.rsm import messages as m
 from bard.rsm.records import Batch
 from bard.rsm.replica import Replica
+from bard.rsm.trb import Votes
 from bard.storage.auditor import Auditor
 from bard.storage.group import monotonic_ms
 
@@ -43,6 +44,12 @@ class _WithoutDebts(Replica):
 
 
 class _WithoutPenance(Replica):
+    """Neither marks the untimely nor fines a leader that failed."""
+
+    def _begin(self, now_ms: int, votes: Votes | None = None) -> None:
+        super()._begin(now_ms, votes)
+        self.exchange.instance.turns.failed_leaders = lambda voters: ()  # type: ignore[method-assign]
+
     def make_batch(self, now_ms: int, wall_ms: int) -> Batch:
         self.untimely.clear()
         return super().make_batch(now_ms, wall_ms)
