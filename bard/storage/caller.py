@@ -18,6 +18,7 @@ _LEAST_PATIENCE_S = 5.0
 _TRICKLE = 60  # times the patience: the most that a call may take, however its bytes move
 _NO_PAYLOAD = merkle.root(b"")
 _WORDS = {
+    "lost": "has lost its shard already",
     "away": "does not answer",
     "lied": "gave a false answer",
     "debt": "waits for this node to pay a debt",

@@ -143,11 +143,19 @@ class Owner(Reader):
         except BaseException:
             self.release(coding)
             raise
-        if failed:
+        if failed := failed or self._lost_meanwhile(coding, targets):
             self.release(coding)
         else:
             self.catalogue.finish(coding)
         return failed
+
+    def _lost_meanwhile(self, coding: bytes, targets: Sequence[str]) -> list[Unanswered]:
+        """An audit may have found a receipted shard gone while we waited for the last receipt."""
+        known = self.catalogue.coding(coding)
+        if known is None or known.state != "sending":  # it was deleted
+            return []
+        holders = {one.storer for one in self.catalogue.shards(coding)}
+        return [Unanswered(name, "lost") for name in targets if name not in holders]
 
     async def send_shards(
         self, sending: Sequence[tuple[str, s.StoreInfo]], shards: Sequence[bytes], insist: bool

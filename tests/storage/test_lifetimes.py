@@ -197,3 +197,27 @@ def test_the_log_goes_on_when_a_member_leaves_while_another_is_down(play):
         assert not world["node2"].node.host.network.is_linked("node1")
 
     play(story, size=6)
+
+
+def test_a_shard_lost_before_the_last_receipt_is_in_does_not_count(play):
+    async def story(world):
+        owner, slow = world["node1"].node.owner, world["node5"].node.storer
+        store, may_answer = slow.store, asyncio.Event()
+
+        async def store_later(*arguments):
+            await may_answer.wait()
+            return await store(*arguments)
+
+        slow.store = store_later
+        putting = asyncio.ensure_future(owner.put("a", bytes(5000)))
+        await asyncio.sleep(1)
+        (placed,) = owner.catalogue.between("node2", b"", b"\xff" * 48)
+        world["node2"].rotten.update(world["node2"].disk.files)
+        world["node2"].disk.files.clear()
+        assert not await owner.holdings.challenge(placed)
+        may_answer.set()
+        await putting
+        (coding,) = owner.current("a")
+        assert len(coding.holders.split(",")) == coding.k + owner.parity
+
+    play(story, audit_period_ms=100_000)
