@@ -42,20 +42,20 @@ TOO_MANY_CALLS = Sizes(0xFFFF_FFFF, 1)
 
 def require_fit(parcel: Parcel, limit: Sizes) -> None:
     """For what we send: too much is our own bug."""
-    if not Sizes.of(parcel).fit(limit):
+    if len(parcel.head) > limit.head or memoryview(parcel.payload).nbytes > limit.payload:
         raise ValueError(f"A frame of {Sizes.of(parcel)} is over the limit of {limit}.")
 
 
-async def read_sizes(stream: Stream, *limits: Sizes) -> Sizes:
-    return _within(await _read_lengths(stream), *limits)
+async def read_sizes(stream: Stream, limit: Sizes) -> Sizes:
+    return _within(await _read_lengths(stream), limit)
 
 
 async def _read_lengths(stream: Stream) -> Sizes:
     return Sizes(*_LENGTHS.unpack(await stream.read(_LENGTHS.size)))
 
 
-def _within(sizes: Sizes, *limits: Sizes) -> Sizes:
-    if not any(map(sizes.fit, limits)):
+def _within(sizes: Sizes, limit: Sizes) -> Sizes:
+    if not sizes.fit(limit):
         raise Malformed(f"its frame of {sizes.head} + {sizes.payload} bytes is over the limit")
     return sizes
 
@@ -70,7 +70,10 @@ async def read_answer(stream: Stream) -> Parcel:
 
 async def read_link_frame(stream: Stream) -> Parcel:
     """A packet is a head alone, and a signal is a payload alone."""
-    return await read_parcel(stream, await read_sizes(stream, PACKET_LIMIT, SIGNAL_LIMIT))
+    sizes = await _read_lengths(stream)
+    return await read_parcel(
+        stream, _within(sizes, SIGNAL_LIMIT if sizes.payload else PACKET_LIMIT)
+    )
 
 
 async def read_parcel(stream: Stream, sizes: Sizes) -> Parcel:

@@ -143,6 +143,8 @@ class Stream(asyncio.BufferedProtocol):
         view = memoryview(data)
         filled = 0
         while filled < size:
+            if not self._incoming.pending and not self._tls.pending():
+                await self._more()  # cheaper than having TLS raise
             try:
                 count = cast(int, self._tls.read(size - filled, view[filled:]))
             except ssl.SSLWantReadError:

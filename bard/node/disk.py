@@ -37,11 +37,12 @@ def free_bytes(path: Path) -> int:
 class _Ballast:
     def __init__(self, path: Path) -> None:
         self._path = path
+        self._folder = path.parent
         self._held = path.exists()
 
     def adjust(self) -> None:
         """Called before a commit, since a commit that ran out of room cannot be tried again."""
-        free = free_bytes(self._path.parent)
+        free = free_bytes(self._folder)
         if self._held and free < BALLAST_BYTES:
             log.warning("The disk is full. Deleted %s to keep voting; free some space.", self._path)
             self._path.unlink(missing_ok=True)

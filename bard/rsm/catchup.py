@@ -57,8 +57,12 @@ class CatchUp:
         ranked = sorted((claims.get(name, 0) for name in roster.seated()), reverse=True)
         return ranked[min(roster.rules.f, len(ranked) - 1)]
 
+    def _is_anyone_ahead(self) -> bool:
+        return bool(self.heights) and max(self.heights.values()) > self._log.height
+
     def group_height(self) -> int:
-        return max(self._log.height, self._vouched(self.heights))
+        height = self._log.height
+        return max(height, self._vouched(self.heights)) if self._is_anyone_ahead() else height
 
     def group_tab(self) -> int:
         return max(self._log.state.tab, self._vouched(self._tabs))
@@ -74,7 +78,7 @@ class CatchUp:
 
     def advance(self, now_ms: int, lacks_value: bool) -> None:
         self.download.advance(now_ms)
-        if max(self.heights.values(), default=0) <= self._log.height or self.download.is_active():
+        if not self._is_anyone_ahead() or self.download.is_active():
             self._due_ms, self._asked_ms = NEVER, None
             return
         if self._asked_ms is None:

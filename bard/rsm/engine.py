@@ -56,5 +56,8 @@ class Engine:
 
     def _drain_outbox(self) -> None:
         outbox, self.replica.outbox = self.replica.outbox, []
+        last, data, may_wait = None, b"", False
         for peer, message in outbox:
-            self._channel(peer).send(encode(message), self.replica.may_wait(message))
+            if message is not last:  # most go to every peer in a row
+                last, data, may_wait = message, encode(message), self.replica.may_wait(message)
+            self._channel(peer).send(data, may_wait)

@@ -95,8 +95,9 @@ class Exchange:
         proposal = self.instance.proposal
         if proposal and self.instance.open_proposal(proposal).value_hash != certificate.value_hash:
             self._show_proposal()
+        decided = Decided(self.setting.number, certificate)
         for peer, group in self.groups.items():
-            group.notify(Decided(self.setting.number, certificate))
+            group.notify(decided)
             if self.me in indicted and self.setting.sender not in (self.me, peer):
                 group.tell(Penance(self.setting.number, bytes(debts.penance_bytes(self.roster))))
 

@@ -8,14 +8,14 @@ a debt (see `debts`), and that debt is what holds back the groups of later insta
 
 from collections import deque
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+
+import msgspec
 
 from bard.rsm.debts import Cost
 from bard.rsm.messages import Ack, Queued
 
 
-@dataclass(frozen=True)
-class Bubble:
+class Bubble(msgspec.Struct, frozen=True):
     slot: Hashable
     accepts: Callable[[Queued], bool]
     cost: Cost
@@ -76,6 +76,9 @@ class Group:
 
     def notify(self, message: Queued) -> None:
         """Send news of the decision, once the peer has done its part in the turns we led."""
+        if not self._leading and not self._notices.items:
+            self.tell(message)
+            return
         self._notices.after = self._last_turn()
         self._notices.items.append(message)
         self._pump()
@@ -92,7 +95,8 @@ class Group:
             for item in queue.items:
                 if isinstance(item, Bubble) and item.slot == slot and item.accepts(message):
                     queue.items.remove(item)
-                    self._pump()
+                    if queue is not self._expected:  # nothing waits behind that one
+                        self._pump()
                     return
         if not self._is_decided and not isinstance(message, Ack):
             self._early[slot] = message

@@ -89,9 +89,7 @@ class Replica:
 
     def is_in_step(self) -> bool:
         """We have heard from a quorum since starting, and the group is not ahead of us."""
-        height, catch_up = self.log.height, self.catch_up
-        is_level = max(catch_up.heights.values(), default=0) <= height  # the cheap, usual case
-        return self._proposes_from is not None and (is_level or catch_up.group_height() <= height)
+        return self._proposes_from is not None and self.catch_up.group_height() <= self.log.height
 
     def is_stalled(self, now_ms: int) -> bool:
         return now_ms > self._due_ms + 3 * self.rules.turn_timeout_ms
@@ -325,7 +323,8 @@ class Replica:
         exchange, number, tab = self.exchange, self.log.height, self.log.state.tab
         batch = self.log.append(entry)
         indicted = exchange.roster.from_bits(batch.untimely) if batch else []
-        self.penances.update(name for name in indicted if name != exchange.setting.sender)
+        if indicted:
+            self.penances.update(name for name in indicted if name != exchange.setting.sender)
         if exchange.setting.sender == self.me:
             self.untimely.difference_update(indicted)
             if batch and self.equivocation in batch.equivocations:

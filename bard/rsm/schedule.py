@@ -1,5 +1,7 @@
 """Who sends the next instance, and whether it runs at once. Computed from the log alone."""
 
+from operator import attrgetter
+
 import msgspec
 from msgspec.structs import replace
 
@@ -25,13 +27,16 @@ class Seat(msgspec.Struct, array_like=True):
     may_indict_from: int = 0  # a round
 
 
+_is_announced = attrgetter("announced")
+
+
 class Schedule(msgspec.Struct, array_like=True):
     sender: str
     seats: dict[str, Seat]
     round: int = 0
 
     def is_busy(self) -> bool:
-        return any(seat.announced for seat in self.seats.values())
+        return any(map(_is_announced, self.seats.values()))
 
     def is_present(self, name: str) -> bool:
         """Its latest turn as sender did not time out."""

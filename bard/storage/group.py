@@ -30,6 +30,9 @@ class Pulse:
         self._event.clear()
 
     async def wait(self, timeout_s: float | None = None) -> None:
+        if timeout_s is None:
+            await self._event.wait()
+            return
         try:
             async with asyncio.timeout(timeout_s):
                 await self._event.wait()

@@ -1,6 +1,7 @@
 """Who is in the group, and the rules that all of them run by."""
 
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Annotated, Literal
 
 import msgspec
@@ -55,7 +56,7 @@ class Member(Record, frozen=True):
         return self.keys[identity] if 0 <= identity < len(self.keys) else None
 
 
-class Roster(Record, frozen=True):
+class Roster(Record, frozen=True, dict=True):
     """One epoch of the group. A member stays listed for good: its old signatures still count."""
 
     authority: Hash
@@ -63,28 +64,32 @@ class Roster(Record, frozen=True):
     members: tuple[Member, ...]
     epoch: Count = 0
 
+    @cached_property
+    def _by_name(self) -> dict[str, Member]:
+        return {member.name: member for member in reversed(self.members)}
+
+    @cached_property
+    def _seated(self) -> tuple[str, ...]:
+        return tuple(member.name for member in self.members if member.standing == "seated")
+
     def find(self, name: str) -> Member | None:
-        for member in self.members:
-            if member.name == name:
-                return member
-        return None
+        return self._by_name.get(name)
 
     def __getitem__(self, name: str) -> Member:
-        member = self.find(name)
+        member = self._by_name.get(name)
         if member is None:
             raise Malformed(f"{name!r} is not a member of this group.")
         return member
 
     def seated(self) -> list[str]:
-        return [member.name for member in self.members if member.standing == "seated"]
+        return list(self._seated)
 
     def is_seated(self, name: str) -> bool:
-        member = self.find(name)
-        return member is not None and member.standing == "seated"
+        return name in self._seated
 
     def quorum(self) -> int:
         """How many of an instance's non-senders must vote: any two quorums share f+1."""
-        n = len(self.seated())
+        n = len(self._seated)
         return max(1, min(n - 1, (n + self.rules.f + 1) // 2))
 
     def speakers(self, name: str) -> range:
@@ -120,6 +125,8 @@ class Roster(Record, frozen=True):
 
     def from_bits(self, data: bytes) -> list[str]:
         bits = int.from_bytes(data, "little")
+        if not bits:
+            return []
         return [one.name for place, one in enumerate(self.members) if bits >> place & 1]
 
 
