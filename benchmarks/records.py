@@ -12,6 +12,7 @@ from types import SimpleNamespace
 import click
 
 from bard.archive.pack import FULL_BYTES
+from bard.node.api import listing
 from bard.node.disk import DiskFiles, SqliteDatabase
 from bard.storage import records as s
 from bard.storage.catalogue import Catalogue
@@ -83,8 +84,7 @@ def measure(folder: Path, objects: int) -> dict[str, float]:
         Catalogue(database)
 
     def list_all() -> None:
-        found = list({one.name: one.size for one in catalogue.below("")}.items())
-        json.dumps([{"name": name, "size": size} for name, size in found]).encode()
+        listing(list(catalogue.sizes("", bool).items()))
 
     return {
         "objects": objects,

@@ -6,9 +6,10 @@ import logging
 import os
 import re
 import time
-from collections.abc import AsyncIterator, Callable, Mapping
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping
 from contextlib import asynccontextmanager
 from functools import partial
+from itertools import starmap
 from typing import Any, Protocol
 
 import msgspec
@@ -66,6 +67,15 @@ class ReplayGuard:
 def _json(value: object, status: int = 200) -> web.Response:
     body = msgspec.json.encode(value)
     return web.Response(body=body, status=status, content_type="application/json")
+
+
+class _Listed(msgspec.Struct, gc=False):
+    name: str
+    size: int
+
+
+def listing(objects: Iterable[tuple[str, int]]) -> bytes:
+    return msgspec.json.encode(list(starmap(_Listed, objects)))
 
 
 def _failure(error: BardError) -> web.Response:
@@ -188,7 +198,7 @@ class Api:
 
     async def _list(self, request: web.Request) -> web.Response:
         found = await self._objects.list(request.query.get("prefix", ""))
-        return _json([{"name": name, "size": size} for name, size in found])
+        return web.Response(body=listing(found), content_type="application/json")
 
     async def _get(self, request: web.Request) -> web.Response:
         async with self._transfers:

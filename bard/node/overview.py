@@ -30,9 +30,7 @@ class RecentSnapshots:
         self._retry_at = 0.0
 
     async def look(self) -> dict[str, Any]:
-        names = {
-            one.name for one in self._owner.catalogue.below("snapshot/") if one.state == "stored"
-        }
+        names = self._owner.catalogue.sizes("snapshot/", counts_remnant=lambda coding: False)
         newest = heapq.nlargest(_SNAPSHOTS, names)
         self._known = {name: self._known[name] for name in newest if name in self._known}
         missing = [name for name in newest if name not in self._known]

@@ -18,7 +18,7 @@ _SCHEMA = (
     """CREATE TABLE IF NOT EXISTS codings (coding BLOB PRIMARY KEY, name TEXT, size INTEGER,
     generation INTEGER, k INTEGER, width INTEGER, state TEXT, holders TEXT, changed_ms INTEGER)
     WITHOUT ROWID""",
-    "CREATE INDEX IF NOT EXISTS codings_by_name ON codings (name)",
+    "CREATE INDEX IF NOT EXISTS codings_by_name ON codings (name, generation, coding, state, size)",
     "CREATE INDEX IF NOT EXISTS codings_by_health ON codings (state, k, holders, size)",
     """CREATE TABLE IF NOT EXISTS placed (storer TEXT, key BLOB, coding BLOB, place INTEGER,
     size INTEGER, mark INTEGER, confirmed INTEGER, released INTEGER, leased_ms INTEGER,
@@ -112,11 +112,16 @@ class Catalogue:
         query = f"{_CODING} INDEXED BY codings_by_name WHERE name = ? AND state != 'released'"
         return [Coding(*row) for row in self._all(f"{query} ORDER BY generation DESC, k", name)]
 
-    def below(self, prefix: str) -> Iterable[Coding]:
-        """By name, and the latest generation last."""
-        query = f"{_CODING} INDEXED BY codings_by_name WHERE name BETWEEN ? AND ?"
-        query += " AND state IN ('stored', 'found') ORDER BY name, generation"
-        return (Coding(*row) for row in self._db.execute(query, (prefix, prefix + "\x7f")))
+    def sizes(self, prefix: str, counts_remnant: Callable[[Coding], bool]) -> dict[str, int]:
+        """By name, each of its latest generation. From the index alone: the node waits for it."""
+        query = """SELECT name, size, CASE state WHEN 'found' THEN coding END FROM codings
+        INDEXED BY codings_by_name WHERE name BETWEEN ? AND ? AND state IN ('stored', 'found')
+        ORDER BY name, generation"""
+        return {
+            name: size
+            for name, size, remnant in self._db.execute(query, (prefix, prefix + "\x7f"))
+            if remnant is None or ((coding := self.coding(remnant)) and counts_remnant(coding))
+        }
 
     def health(self) -> list[Health]:
         query = "SELECT k, holders, count(*), sum(size) FROM codings WHERE state = 'stored'"

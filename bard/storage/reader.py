@@ -79,8 +79,7 @@ class Reader:
                 f"No other member answers ({join_names(self.storers())}), so there is no telling "
                 "what is stored. Try again when some are back."
             )
-        found = (one for one in self.catalogue.below(prefix) if self._is_visible(one))
-        return list({one.name: one.size for one in found}.items())
+        return list(self.catalogue.sizes(prefix, self._is_visible).items())
 
     # Reading
 
