@@ -116,7 +116,8 @@ def _safety_lines(found: "Findings") -> Iterator[str]:
         count = plural(len(found.unreadable), "object")
         yield f"{count} cannot be read: too few holders showed their shards."
     if found.weak:
-        yield f"{plural(found.weak, 'object')} can lose fewer members than {found.parity}."
+        members = plural(found.parity, "more member")
+        yield f"{plural(found.weak, 'object')} would not survive the loss of {members}."
     if found.tolerates is None:
         yield "There are no backups yet. Make one with `bard backup PATH`."
     elif found.tolerates >= found.parity:

@@ -7,6 +7,7 @@ from bard.node.node import Node
 from bard.rsm.machine import open_batch
 from bard.storage.catalogue import margin
 from bard.storage.evidence import explain
+from bard.storage.owner import QUOTA_REMEDY
 from bard.text import join_names
 from bard.units import format_duration, format_size, plural
 from bard.wire.keys import IDENTITIES
@@ -127,7 +128,7 @@ def _attention(node: Node, report: dict[str, Any]) -> Iterator[str]:
         yield f"The group is under strength: f = {group.rules.f} wants {needed} members. Admit one."
     if quota["used"] > _NEARLY_FULL * quota["limit"]:
         left = format_size(max(0, quota["limit"] - quota["used"]))
-        yield f"Only {left} of your quota is left. Free some with `bard forget --prune`."
+        yield f"Only {left} of your quota is left. {QUOTA_REMEDY}"
 
 
 def log(node: Node, from_height: int) -> list[dict[str, Any]]:

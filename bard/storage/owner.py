@@ -20,6 +20,10 @@ from bard.storage.reader import Reader
 from bard.text import join_names
 from bard.units import format_size, plural
 
+QUOTA_REMEDY = (
+    "`bard prune` frees what no snapshot needs, `bard forget --keep-last N --prune` drops old "
+    "snapshots too, and `bard group set contribution=SIZE` lends more."
+)
 _PASSING = ("debt", "busy")
 _LATEST_MS = 2**49
 
@@ -95,8 +99,7 @@ class Owner(Reader):
         if used + size > (with_headroom(quota) if headroom else quota):
             raise BardError(
                 f"Over quota: {format_size(used)} of {format_size(quota)} is used, and this needs "
-                f"{format_size(size)} more. Free some with `bard forget --prune`, or lend more "
-                "with `bard group set contribution=SIZE`. Earlier snapshots are untouched."
+                f"{format_size(size)} more. {QUOTA_REMEDY} Earlier snapshots are untouched."
             )
 
     async def place(

@@ -125,9 +125,12 @@ def test_a_backup_past_the_quota_fails_with_the_figures_and_the_remedy(make_grou
     (large := tmp_path / "large").mkdir()
     add_noise(large, 20)
     refusal = group.bard("backup", large, codes=[1]).stderr
-    for words in ("Over quota", "of 16.0 MiB is used", "bard forget --prune"):
+    for words in ("Over quota", "of 16.0 MiB is used", "`bard prune`"):
         assert words in refusal
     assert group.json("snapshots") == snapshots
+    used = group.json("status")["quota"]["used"]
+    group.bard("prune")
+    assert group.json("status")["quota"]["used"] < used
     group.assert_restores(tree)
     watch.assert_agreed(group, group.names)
 
