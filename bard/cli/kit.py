@@ -64,7 +64,7 @@ def recover(
     """Make a new home from a recovery kit.
 
     When its node runs, it takes the member's seat and shuts the old home out. That uses up one
-    of the kit's identities. To only get files back, use `bard restore --kit FILE`.
+    of the kit's identities. To only get files back, use `bard restore` with --kit.
 
     \b
     Examples:

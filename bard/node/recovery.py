@@ -14,7 +14,7 @@ from bard.wire.kit import Kit
 from bard.wire.roster import Member
 
 _START_OVER = (
-    "The kit still restores, with `bard restore --kit FILE`. To back up again, "
+    "The kit still restores, with `bard restore latest --kit FILE --target DIR`. To back up again, "
     "run `bard init` with a new name and ask the group's authority to admit you."
 )
 
@@ -43,7 +43,8 @@ def next_identity(member: Member, wanted: int | None = None) -> int:
     if member.standing == "left":
         raise BardError(
             f"{member.name} has left the group, so there is no seat to take back. The kit still "
-            "restores, with `bard restore --kit FILE`. The group's authority can readmit you."
+            "restores, with `bard restore latest --kit FILE --target DIR`. The group's authority "
+            "can readmit you."
         )
     unused = range(member.identity + 1, len(member.keys))
     if not unused:
