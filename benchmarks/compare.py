@@ -18,7 +18,7 @@ from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 from bard.client.malloc import keep_large_buffers
 from bard.storage.coding import split
 from benchmarks import rig
-from benchmarks.tools import STEPS, TOOLS, install_tahoe
+from benchmarks.tools import STEPS, TOOLS, install_tahoe, warm_memory
 
 MAX_CLIENT_MIB, MAX_NODE_MIB = 300, 200
 LEAST_LEAD_OVER_TAHOE = {"random": 4, "tree": 25}
@@ -45,7 +45,7 @@ def _packs(source: Path) -> Iterator[bytes]:
 def floor_s(source: Path, folder: Path) -> float:
     """Reading, hashing, encrypting, coding and durably writing the bytes once, on one thread."""
     cipher = ChaCha20Poly1305(os.urandom(32))
-    os.sync()
+    warm_memory(source)
     started = time.monotonic()
     for number, pack in enumerate(_packs(source)):
         sealed = cipher.encrypt(blake3(pack).digest(12), pack, None)

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
 import urllib.request
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
@@ -27,11 +28,35 @@ class Round(NamedTuple):
     server_peak_mib: float = 0
 
 
+def warm_memory(source: Path) -> None:
+    """Have the kernel touch the memory that the next step will write to.
+
+    A virtual machine hands free pages back to its host within seconds, and writing to those is
+    five times as slow. Whichever tool ran straight after a deletion would have an advantage.
+    """
+    block = bytes(rig.MIB)
+    os.sync()
+    with tempfile.TemporaryFile() as file:
+        for _ in range(2 * rig.bytes_below(source) // rig.MIB):
+            file.write(block)
+
+
+def _steps(
+    source: Path, backup: Callable[[], rig.Run], restore: Callable[[], rig.Run]
+) -> tuple[rig.Run, ...]:
+    runs = []
+    for step in (backup, backup, restore):
+        warm_memory(source)
+        runs.append(step())
+    return tuple(runs)
+
+
 def run_bard(source: Path, folder: Path) -> Round:
     with rig.group(folder) as cluster:
         node = cluster["node1"]
-        backups = [rig.bard(node, "backup", source) for _ in range(2)]
-        runs = (*backups, rig.restore(node, source))
+        runs = _steps(
+            source, lambda: rig.bard(node, "backup", source), lambda: rig.restore(node, source)
+        )
         return Round(runs, rig.shard_bytes(cluster), rig.node_peak_mib(cluster))
 
 
@@ -39,10 +64,13 @@ def run_restic(source: Path, folder: Path) -> Round:
     os.environ["RESTIC_PASSWORD"] = "bench"
     restic = ("restic", "--repo", folder / "repo", "--cache-dir", folder / "cache", "--quiet")
     rig.measure(*restic, "init")
-    backups = [rig.measure(*restic, "backup", source) for _ in range(2)]
-    restore = rig.measure(*restic, "restore", "latest", "--target", folder / "out")
+    runs = _steps(
+        source,
+        lambda: rig.measure(*restic, "backup", source),
+        lambda: rig.measure(*restic, "restore", "latest", "--target", folder / "out"),
+    )
     rig.require_same(source, folder / "out" / source.relative_to("/"))
-    return Round((*backups, restore), rig.bytes_below(folder / "repo"))
+    return Round(runs, rig.bytes_below(folder / "repo"))
 
 
 def run_borg(source: Path, folder: Path) -> Round:
@@ -50,10 +78,14 @@ def run_borg(source: Path, folder: Path) -> Round:
     repo, out = folder / "repo", folder / "out"
     out.mkdir()
     subprocess.run(["borg", "init", "--encryption=repokey", repo], capture_output=True, check=True)
-    backups = [rig.measure("borg", "create", f"{repo}::{name}", source) for name in "ab"]
-    restore = rig.measure("borg", "extract", f"{repo}::b", cwd=out)
+    names = iter("ab")
+    runs = _steps(
+        source,
+        lambda: rig.measure("borg", "create", f"{repo}::{next(names)}", source),
+        lambda: rig.measure("borg", "extract", f"{repo}::b", cwd=out),
+    )
     rig.require_same(source, out / source.relative_to("/"))
-    return Round((*backups, restore), rig.bytes_below(repo))
+    return Round(runs, rig.bytes_below(repo))
 
 
 def install_tahoe() -> None:
@@ -95,13 +127,14 @@ def run_tahoe(source: Path, folder: Path) -> Round:
 
         tahoe = (program, "--node-directory", client)
         rig.measure(*tahoe, "create-alias", "bench")
-        backups = [rig.measure(*tahoe, "backup", source, "bench:") for _ in range(2)]
-        restore = rig.measure(*tahoe, "cp", "-r", "bench:Latest", folder / "out")
+        runs = _steps(
+            source,
+            lambda: rig.measure(*tahoe, "backup", source, "bench:"),
+            lambda: rig.measure(*tahoe, "cp", "-r", "bench:Latest", folder / "out"),
+        )
         peak_mib = max(map(rig.peak_mib, pids))
     rig.measure("diff", "-r", source, folder / "out/Latest")  # it restores no modes or times
-    return Round(
-        (*backups, restore), rig.bytes_below(*(one / "storage" for one in storers)), peak_mib
-    )
+    return Round(runs, rig.bytes_below(*(one / "storage" for one in storers)), peak_mib)
 
 
 def _connected_storers(port: int) -> int:
