@@ -77,8 +77,9 @@ class Minder:
             self._must_compare = False
             try:
                 await owner.survey(storer)
-            except Unanswered:
-                self._must_compare = True
+            except Unanswered as error:
+                # An evicted liar would only lie again, and so never be reachable for a repair.
+                self._must_compare |= error.reason != "lied" or member.standing == "seated"
                 raise
             if owner.catalogue.to_release(storer):
                 self.nudge()

@@ -5,6 +5,7 @@ import asyncio
 import pytest
 
 from bard.errors import BardError
+from bard.faults.table import FAULTS
 from bard.lab.sim.events import Events
 from bard.node import report
 from bard.storage import membership
@@ -221,3 +222,19 @@ def test_a_shard_lost_before_the_last_receipt_is_in_does_not_count(play):
         assert len(coding.holders.split(",")) == coding.k + owner.parity
 
     play(story, audit_period_ms=100_000)
+
+
+def test_a_repair_reads_from_a_member_that_was_evicted_for_its_lists(play):
+    async def story(world):
+        owner = world["node1"].node.owner
+        await owner.put("a", bytes(30_000))
+        while not owner.group.has_lied("node4"):
+            await asyncio.sleep(0.001)
+        world["node2"].crash()
+        while owner.group.roster.is_seated("node4"):
+            await asyncio.sleep(1)
+        await asyncio.sleep(5)
+        assert [one.holders for one in owner.current("a")] == ["node3,node5"]
+        assert tolerates(world) == 1
+
+    play(story, faults={"node4": FAULTS["omit"].parts})
