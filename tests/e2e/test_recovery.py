@@ -70,9 +70,16 @@ def test_the_kit_alone_restores_every_snapshot_and_fetches_no_more_than_it_needs
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("size", "liar"), [(5, None), (5, "node4"), (3, None)])
-def test_a_recovered_member_backs_up_again_and_everybody_is_whole(make_group, tmp_path, size, liar):
-    group = make_group(size, (*BRISK, "audit_period=3s"))
+@pytest.mark.parametrize(
+    ("size", "liar", "evicted_first"),
+    [(5, None, False), (5, "node4", False), (5, "node4", True), (3, None, False)],
+)
+def test_a_recovered_member_backs_up_again_and_everybody_is_whole(
+    make_group, tmp_path, size, liar, evicted_first
+):
+    # An eviction while node1 is away narrows node2's code, which widens after `repair_after`.
+    widening = ["repair_after=15s"] if liar else []
+    group = make_group(size, (*BRISK, "audit_period=3s", *widening))
     mine, theirs = write_files(tmp_path / "mine", 6 << 20), write_files(tmp_path / "theirs")
     group.bard("backup", mine)
     group.bard("backup", theirs, member="node2")
@@ -80,6 +87,8 @@ def test_a_recovered_member_backs_up_again_and_everybody_is_whole(make_group, tm
     if liar:
         group.cluster("stop", liar)
         group.cluster("start", liar, "--fault", "omit")
+    if evicted_first:
+        group.wait_for(lambda: convicted([group.home("node2")]))
 
     assert "6 identities are left" in group.bard("recover", "--kit", kit_of(group)).stdout
     group.cluster("start", "node1")
