@@ -1,4 +1,4 @@
-# A group of 5 on one machine, written by `bard compose`. See docs/docker.md.
+# A group of 5 on one machine, written by `bard compose`. See docs/guide/docker.md.
 #
 #   docker compose up -d
 #   docker compose exec node1 bard dashboard

@@ -6,10 +6,13 @@ release.
 
 from typing import TYPE_CHECKING
 
+from bard import compat
+
 if TYPE_CHECKING:
     from bard.api import (
         BackupResult,
         Backups,
+        Doubt,
         Problem,
         RestoreIncomplete,
         RestoreResult,
@@ -23,6 +26,7 @@ __all__ = [
     "BackupResult",
     "Backups",
     "BardError",
+    "Doubt",
     "Problem",
     "RestoreIncomplete",
     "RestoreResult",
@@ -30,6 +34,8 @@ __all__ = [
     "open_home",
     "open_kit",
 ]
+
+compat.install()
 
 
 def _load(name: str) -> object:

@@ -1,4 +1,4 @@
-"""Text on its way in from people's files, and on its way out to their terminals."""
+"""Reading the text files that people write, and formatting text for their terminals."""
 
 import codecs
 from collections.abc import Sequence
@@ -15,7 +15,8 @@ _MARKS = (
 )
 
 
-def _encoding(data: bytes) -> str:
+def guess_encoding(data: bytes) -> str:
+    """Guess a file's encoding from its byte-order mark, or from a zero in its first two bytes."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
@@ -25,10 +26,10 @@ def _encoding(data: bytes) -> str:
 
 
 def read_text(path: Path, errors: str = "strict") -> str:
-    """A file as an editor saved it, with any byte-order mark and any line ending."""
+    """Read a file as an editor saved it, with any byte-order mark and any line ending."""
     try:
         data = path.read_bytes()
-        text = data.decode(_encoding(data), errors)
+        text = data.decode(guess_encoding(data), errors)
     except OSError as error:
         raise BardError(f"Cannot read {path}: {error.strerror}.") from None
     except UnicodeDecodeError as error:
@@ -55,7 +56,7 @@ def _escape(char: str) -> str:
 
 
 def join_names(names: Sequence[str]) -> str:
-    """`a`, `a and b`, `a, b and c`."""
+    """Join names as in a sentence: `a`, `a and b`, `a, b and c`."""
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 

@@ -13,7 +13,7 @@ from bard.lab.processes import BARD
 from benchmarks import rig
 
 MAX_PEAK_MIB = 300
-MAX_GROWTH = 1.5  # of the time for each file, from a tenth of the files to all of them
+MAX_GROWTH = 1.2  # of the time for each file, from a tenth of the files to all of them
 STEPS = ("backup", "unchanged backup", "ls", "restore")
 
 
@@ -26,12 +26,13 @@ def path_of(root: Path, number: int, per_folder: int) -> str:
     return f"{root}/{number // per_folder}/{number}"
 
 
-def make_files(root: Path, count: int, per_folder: int) -> None:
+def make_files(root: Path, count: int, per_folder: int) -> Path:
     for number in range(count):
         if number % per_folder == 0:
             (root / str(number // per_folder)).mkdir(parents=True)
         with open(path_of(root, number, per_folder), "wb") as file:
             file.write(content(number))
+    return root
 
 
 def drop_from_cache(root: Path, count: int, per_folder: int) -> None:
@@ -77,7 +78,7 @@ def benchmark(folder: Path, count: int, per_folder: int) -> list[dict[str, Any]]
 
 
 @click.command()
-@click.option("--files", type=click.IntRange(10), default=1_000_000, help="Default: 1000000.")
+@click.option("--files", type=click.IntRange(10), default=300_000, help="Default: 300000.")
 @click.option(
     "--per-folder", type=click.IntRange(1), help="Files in each folder. Default: all in one."
 )
@@ -85,8 +86,8 @@ def benchmark(folder: Path, count: int, per_folder: int) -> list[dict[str, Any]]
 def main(files: int, per_folder: int | None, as_json: bool) -> None:
     """Back up, list and restore small files on five local nodes: a tenth of them, then all.
 
-    Exits with 3 if a command needs 300 MiB, or if its time for each file grows by more than half.
-    A million files need about 12 GiB and 2.2 million inodes below TMPDIR.
+    Exits with 3 if a command with its workers needs 300 MiB, or if its time for each file grows by
+    over a fifth. A million files need about 12 GiB and 2.2 million inodes below TMPDIR.
     """
     with rig.scratch() as folder:
         runs = benchmark(folder, files, per_folder or files)

@@ -8,6 +8,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -40,14 +41,22 @@ def behind_line(
         except NoNamespaces as reason:
             raise click.ClickException(str(reason)) from None
         internet.add_host("node1", slow_line=line)
-        internet.use_congestion_control("node1", congestion)
         for number in range(2, 6):
             internet.add_host(f"node{number}")
-        homes = stack.enter_context(Homes(internet, folder / "group", ["heartbeat=2s"]))
+        for host in internet.addresses:
+            internet.use_congestion_control(host, congestion)
+        homes = stack.enter_context(
+            Homes(internet, folder / "group", ["heartbeat=2s", "contribution=1TiB"])
+        )
         homes.configure("node1", upload_limit=limit)
         homes.start(*homes.names)
         homes.wait_until_whole()
+        homes.wait_for_status(_has_no_relay)  # as may be used while the nodes start
         yield homes
+
+
+def _has_no_relay(report: dict[str, Any]) -> bool:
+    return all(route in ("direct", "dialed-in") for route in report["routes"].values())
 
 
 def start_probe(internet: Internet) -> subprocess.Popen[str]:
@@ -56,7 +65,7 @@ def start_probe(internet: Internet) -> subprocess.Popen[str]:
     return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
 
 
-def measure(homes: Homes, source: Path, uplink_mbit: float) -> dict[str, float]:
+def measure_backup(homes: Homes, source: Path, uplink_mbit: float) -> dict[str, float]:
     with start_probe(homes.internet) as probe:
         time.sleep(1)
         idle_ms = [float(line) for line in probe.communicate()[0].split()]
@@ -83,10 +92,24 @@ def measure(homes: Homes, source: Path, uplink_mbit: float) -> dict[str, float]:
     }
 
 
+def measure_restore(homes: Homes, source: Path, downlink_mbit: float) -> dict[str, float]:
+    target = source.with_name("restored")
+    began = time.monotonic()
+    homes.bard("restore", "latest", "--target", target, timeout_s=None)
+    seconds = time.monotonic() - began
+    rig.require_same(source, target / source.relative_to("/"))
+    return {
+        "restore_seconds": round(seconds, 1),
+        "restore_share": round(8 * rig.bytes_below(source) / seconds / (downlink_mbit * 1e6), 3),
+        "node_peak_mib": round(rig.peak_mib(homes.home("node1").running_pid())),
+    }
+
+
 @click.command()
-@click.option("--size", default=64, show_default=True, help="MiB of random data.")
-@click.option("--uplink", default=10.0, show_default=True, help="Mbit/s.")
-@click.option("--round-trip", default=26.0, show_default=True, help="Milliseconds.")
+@click.option("--size", default=256, show_default=True, help="MiB of random data.")
+@click.option("--uplink", default=100.0, show_default=True, help="Mbit/s.")
+@click.option("--downlink", default=100.0, show_default=True, help="Mbit/s.")
+@click.option("--round-trip", default=60.0, show_default=True, help="Milliseconds.")
 @click.option("--queue", default=2000.0, show_default=True, help="The modem's buffer, in ms.")
 @click.option("--congestion", default="cubic", show_default=True, help="TCP's algorithm.")
 @click.option("--limit", default="unlimited", show_default=True, help="The owner's upload_limit.")
@@ -94,6 +117,7 @@ def measure(homes: Homes, source: Path, uplink_mbit: float) -> dict[str, float]:
 def main(
     size: int,
     uplink: float,
+    downlink: float,
     round_trip: float,
     queue: float,
     congestion: str,
@@ -102,22 +126,28 @@ def main(
 ) -> None:
     """Five nodes in network namespaces, with the owner behind a slow line.
 
-    The share is the bytes of the stored shards over what the uplink could carry while `bard backup`
-    ran. Headers, votes and start-up count against it. Exits 1 if it is under 85%, or if a turn
-    timed out.
+    A backup's share is the bytes of the stored shards over what the uplink could carry while the
+    command ran. A restore's is the bytes of the files over what the downlink could. Headers, votes
+    and start-up count against both. Exits 1 if one is under 85%, or if a turn timed out.
     """
-    line = (uplink, 10 * uplink, round_trip, queue)
+    line = (uplink, downlink, round_trip, queue)
     with rig.scratch() as folder, behind_line(folder, line, congestion, limit) as homes:
-        figures = measure(homes, rig.write_random(folder / "data", size * MIB), uplink)
+        source = rig.write_random(folder / "data", size * MIB)
+        figures = measure_backup(homes, source, uplink) | measure_restore(homes, source, downlink)
     click.echo(
         json.dumps(figures)
         if as_json
-        else "{shard_mib} MiB of shards in {seconds} s: {share:.1%} of the uplink.\n"
+        else "Backup: {shard_mib} MiB of shards in {seconds} s, {share:.1%} of the uplink.\n"
+        "Restore: {restore_seconds} s, {restore_share:.1%} of the downlink.\n"
+        "The goal for each is {goal:.0%}. The owner's node took {node_peak_mib} MiB at most.\n"
         "{timed_out} of {entries} log entries timed out.\n"
         "Round trips: {idle_round_trip_ms} ms idle; during the backup a median of "
-        "{median_round_trip_ms} ms, and {worst_round_trip_ms} ms at worst.".format(**figures)
+        "{median_round_trip_ms} ms, and {worst_round_trip_ms} ms at worst.".format(
+            goal=LEAST_SHARE, **figures
+        )
     )
-    sys.exit(figures["share"] < LEAST_SHARE or figures["timed_out"] > 0)
+    share = min(figures["share"], figures["restore_share"])
+    sys.exit(share < LEAST_SHARE or figures["timed_out"] > 0)
 
 
 if __name__ == "__main__":

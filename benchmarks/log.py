@@ -10,9 +10,9 @@ from pathlib import Path
 
 import click
 
+from bard.client.repository import connect
 from bard.lab.cluster import Cluster
 from bard.lab.processes import NodeProcess, wait_until
-from bard.node.repository import connect
 from benchmarks import rig
 from benchmarks.rig import instances_per_s, traffic
 

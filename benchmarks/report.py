@@ -11,11 +11,11 @@ from statistics import median
 
 import click
 
+from bard.client.repository import connect
 from bard.errors import BardError
 from bard.lab.chart import bar_chart
 from bard.lab.cluster import Cluster
 from bard.lab.processes import NodeProcess, wait_until
-from bard.node.repository import connect
 from bard.wire.roster import largest_f
 from benchmarks import link, rig, variants
 

@@ -4,23 +4,25 @@ import os
 import re
 import subprocess
 import tempfile
+import threading
 import time
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import click
 
+from bard.client.repository import connect
 from bard.errors import BardError
+from bard.home.settings import SettingChoices
 from bard.lab.cluster import Cluster, Faults
 from bard.lab.compare import differences
 from bard.lab.processes import BARD, NodeProcess
-from bard.node.repository import connect
-from bard.node.settings import Choices
 
 MIB = 1 << 20
 _FILE_MIB = 64
+_SAMPLE_S = 0.05
 _LINGER_S = 3  # longer than a vow waits for company
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON document.")
@@ -28,8 +30,8 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print one JS
 
 class Run(NamedTuple):
     seconds: float
-    cpu_seconds: float
-    peak_mib: float
+    cpu_seconds: float  # of the command and its workers, and for `bard` of its own node too
+    peak_mib: float  # of the command and its workers together
 
 
 @contextmanager
@@ -45,7 +47,9 @@ def scratch() -> Iterator[Path]:
 def group(
     folder: Path, *settings: str, size: int = 5, faults: Faults | None = None
 ) -> Iterator[Cluster]:
-    cluster = Cluster.up(folder / "group", size, Choices(["contribution=1TiB", *settings]), faults)
+    cluster = Cluster.up(
+        folder / "group", size, SettingChoices(["contribution=1TiB", *settings]), faults
+    )
     try:
         if not any(one.startswith("heartbeat=") for one in settings):
             _await_rest(cluster["node1"])
@@ -64,15 +68,44 @@ def measure(*command: str | Path, cwd: Path | None = None, stdout: Any = subproc
     os.sync()  # or this command would wait for what the last one wrote
     started = time.monotonic()
     process = subprocess.Popen(command, stdout=stdout, cwd=cwd)
-    _, status, usage = os.wait4(process.pid, 0)
+    with _sampling_memory(process.pid) as samples:
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds = time.monotonic() - started
     process.returncode = os.waitstatus_to_exitcode(status)
     if process.returncode:
         raise BardError(f"{' '.join(map(str, command))} failed.")
-    return Run(time.monotonic() - started, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024)
+    return Run(seconds, usage.ru_utime + usage.ru_stime, max(samples))
+
+
+@contextmanager
+def _sampling_memory(pid: int) -> Iterator[list[float]]:
+    """Add up the peaks of a process and its children. Pages that they share count for each."""
+    samples, is_over = [0.0], threading.Event()
+
+    def sample() -> None:
+        while not is_over.wait(_SAMPLE_S):
+            with suppress(OSError, IndexError):  # one of them has just ended
+                children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+                samples.append(sum(peak_mib(int(one)) for one in [pid, *children]))
+
+    (thread := threading.Thread(target=sample)).start()
+    try:
+        yield samples
+    finally:
+        is_over.set()
+        thread.join()
+
+
+def cpu_seconds(pid: int | None) -> float:
+    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
 def bard(node: NodeProcess, *arguments: str | Path, **options: Any) -> Run:
-    return measure(*BARD, "--home", node.home.path, *arguments, **options)
+    pid = node.home.running_pid()
+    before = cpu_seconds(pid)
+    run = measure(*BARD, "--home", node.home.path, *arguments, **options)
+    return run._replace(cpu_seconds=run.cpu_seconds + cpu_seconds(pid) - before)
 
 
 def restore(node: NodeProcess, source: Path) -> Run:

@@ -29,15 +29,21 @@ class Round(NamedTuple):
 
 
 def warm_memory(source: Path) -> None:
-    """Have the kernel touch the memory that the next step will write to.
+    """Read the input, and have the kernel touch the memory that the next step will write to.
 
     A virtual machine hands free pages back to its host within seconds, and writing to those is
     five times as slow. Whichever tool ran straight after a deletion would have an advantage.
     """
     block = bytes(rig.MIB)
+    on_disk = 0
+    for folder, _, names in os.walk(source):
+        for name in names:
+            with open(f"{folder}/{name}", "rb", buffering=0) as file:
+                while read := len(file.read(rig.MIB)):
+                    on_disk += max(read, 4096)
     os.sync()
     with tempfile.TemporaryFile() as file:
-        for _ in range(2 * rig.bytes_below(source) // rig.MIB):
+        for _ in range(2 * on_disk // rig.MIB):
             file.write(block)
 
 

@@ -13,19 +13,19 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from bard.client.home import Home
-from bard.lab.cluster import Cluster, found
+from bard.home.folder import Home
+from bard.home.settings import SettingChoices
+from bard.lab.cluster import Cluster, create_group
 from bard.lab.ports import reserve_ports
 from bard.lab.processes import NodeProcess, wait_until
 from bard.node import daemon
 from bard.node.disk import SqliteDatabase
 from bard.node.node import Parts
-from bard.node.settings import Choices
 from bard.rsm.records import Batch
 from bard.rsm.replica import Replica
 from bard.storage import records as s
-from bard.storage.caller import Heard
-from bard.storage.peers import Peers
+from bard.storage.owner.storer_client import CheckedReply
+from bard.storage.owner.witnessed_client import WitnessedClient
 from bard.wire import keys
 from bard.wire.codec import Buffer, encode
 from bard.witness.records import Fragment
@@ -45,17 +45,17 @@ def _proposing(count: int, size: int) -> Parts:
     return Parts(replica=Busy)
 
 
-class _Escalating(Peers):
-    async def ask(self, name: str, question: s.Question, payload: Buffer = b"") -> Heard:
+class _Escalating(WitnessedClient):
+    async def request(self, name: str, question: s.Question, payload: Buffer = b"") -> CheckedReply:
         if isinstance(question, s.Store):
             return await self._escalate(name, question, payload)
-        return await super().ask(name, question, payload)
+        return await super().request(name, question, payload)
 
 
 VARIANTS = {
     "4-kib": _proposing(1, 4096),
     "small": _proposing(SMALL_COMMANDS, 20),
-    "no-fast-path": Parts(peers=_Escalating),
+    "no-fast-path": Parts(storer_client=_Escalating),
 }
 
 
@@ -80,10 +80,10 @@ def running(nodes: Sequence[NodeProcess], variant: str) -> Iterator[None]:
 
 @contextmanager
 def busy_group(folder: Path, variant: str, size: int = 5, *settings: str) -> Iterator[Cluster]:
-    choices = Choices(["heartbeat=1ms", *settings])
+    choices = SettingChoices(["heartbeat=1ms", *settings])
     with reserve_ports(2 * size) as ports:
         places = list(zip(ports[::2], ports[1::2], strict=True))
-        found(folder / "group", choices.rules(size), choices, places)
+        create_group(folder / "group", choices.rules(size), choices, places)
         cluster = Cluster(folder / "group")
         with running(cluster.nodes, variant):
             yield cluster

@@ -1,4 +1,4 @@
-# One member of a group whose other members are elsewhere. docs/deploy.md says how to join.
+# One member of a group whose other members are elsewhere. docs/guide/deploy.md says how to join.
 
 services:
   node:

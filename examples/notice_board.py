@@ -13,7 +13,7 @@ from bard.wire.codec import Tagged, decode, decode_any, digest, encode
 from bard.wire.keys import Key, MasterSeed
 from bard.wire.roster import Charter, Member, Rules
 from bard.wire.signed import Signer
-from bard.witness.agent import Agent, Outgoing, Prepared
+from bard.witness.outbox import Outgoing, Prepared, WitnessOutbox
 from bard.witness.records import Answer, Reply, Request
 from bard.witness.service import Witness
 
@@ -22,7 +22,7 @@ RULES = Rules(f=1, turn_timeout_ms=1000, heartbeat_ms=500, max_response_time_ms=
 NO_PAYLOAD = (0, merkle.root(b""))
 
 
-class Post(Tagged, frozen=True):
+class Post(Tagged, frozen=True, tag="Post"):
     text: str
 
 
@@ -49,32 +49,43 @@ class Board:
 
 
 class BoardNode:
+    """One member. It is also the `Hooks` of its outbox."""
+
     def __init__(self, name, key, charter, is_rude):
         self.signer, self.is_rude = Signer(charter.group, name, 0, key), is_rude
         self.board, self.drafts = Board(), []
-        self.agent = Agent(name, Witness(self.board), linger_ms=100)
-        self.agent.extras = lambda: [
-            Post(text) for text in self.drafts if f"{name}: {text}" not in self.board.lines
-        ]
-        self.agent.on_closed = self.on_closed
-        self.replica = Replica(self.signer, charter, self.agent.witness, self.agent, {}, 1, 0)
+        self.outbox = WitnessOutbox(name, Witness(self.board), linger_ms=100, hooks=self)
+        self.replica = Replica(self.signer, charter, self.outbox.witness, self.outbox, {}, 1, 0)
         self.engine = Engine(self.replica, 1)
 
     def ask(self, target):
         request = self.signer.sign(Request(target, b"", 0, b"status?", *NO_PAYLOAD))
-        self.agent.escalations[target] = Outgoing(request, b"")
+        self.outbox.escalations[target] = Outgoing(request, b"")
+
+    def duties(self):
+        return []
+
+    def extras(self):
+        name = self.signer.name
+        return [Post(text) for text in self.drafts if f"{name}: {text}" not in self.board.lines]
+
+    def has_hurry_to_spare(self, name):
+        return self.replica.log.state.schedule.has_hurry_to_spare(name)
+
+    def on_vowed(self, vowed):
+        """No request here is vowed."""
 
     def on_closed(self, closed):
         if closed.request.signer == self.signer.name:
-            del self.agent.escalations[closed.reply.answer.signer]
+            del self.outbox.escalations[closed.reply.answer.signer]
 
     def poll(self, now_ms):
-        case = self.agent.witness.state.cases.owed_by(self.signer.name)
+        case = self.outbox.witness.state.cases.owed_by(self.signer.name)
         if case is not None and not self.is_rude:
             body = b"all is well"
             answer = self.signer.sign(Answer(case.request.id, digest(body), *NO_PAYLOAD))
-            self.agent.prepared = Prepared(case.request.id, Reply(answer, body), b"")
-        self.agent.touch()
+            self.outbox.prepared = Prepared(case.request.id, Reply(answer, body), b"")
+        self.outbox.touch()
         return self.engine.poll(now_ms, now_ms)  # a real host writes `persist` before it sends
 
 

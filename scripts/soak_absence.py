@@ -35,12 +35,12 @@ async def story(world: World, instances: int) -> bool:
         print(f"{log.height - left_at:>8} {samples[-1][0]:>16.1f} MiB {pages / 256:>14.2f} MiB")
 
     absent.start()
-    turns = peers[0].node.group.witness.state.turns[absent.name]
+    turns = peers[0].node.witness.state.turns[absent.name]
 
     def lacking() -> str:
         if any(one.node.replica.accounts.is_ignored(absent.name) for one in peers):
             return "it is still in debt"
-        has_sent = peers[0].node.group.witness.state.turns[absent.name] > turns
+        has_sent = peers[0].node.witness.state.turns[absent.name] > turns
         return "" if has_sent and absent.node.replica.is_in_step() else "it has not proposed"
 
     await world.until(lacking, 3600)

@@ -11,9 +11,9 @@ from typing import Any
 
 import click
 
+from bard.client.repository import connect
 from bard.errors import BardError
 from bard.lab.processes import NodeProcess
-from bard.node.repository import connect
 from scripts.soak_group import Group, print_report, temporary_group
 
 SETTINGS = ("turn_timeout=1s", "heartbeat=200ms", "audit_period=2s", "max_response_time=60s")

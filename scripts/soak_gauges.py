@@ -9,8 +9,8 @@ from pathlib import Path
 from statistics import median
 from typing import NamedTuple
 
-from bard.client.home import Home
 from bard.errors import BardError
+from bard.home.folder import Home
 
 # By how much the last third of a run may stand above the middle one. The first third warms up.
 ALLOWANCES = {"memory_kib": 2048, "descriptors": 4, "database_kib": 64, "wal_kib": 512}

@@ -13,12 +13,12 @@ from typing import Any
 
 import click
 
+from bard.client.repository import connect
 from bard.errors import BardError
+from bard.home.settings import SettingChoices
 from bard.lab.cluster import Cluster
 from bard.lab.compare import differences
 from bard.lab.processes import BARD, NodeProcess, wait_until
-from bard.node.repository import connect
-from bard.node.settings import Choices
 
 PATIENCE_S = 240
 
@@ -107,7 +107,7 @@ def temporary_group(settings: Sequence[str]) -> Iterator[Group]:
     """Five nodes below TMPDIR. Their files are kept after a failure."""
     folder = Path(tempfile.mkdtemp(prefix="bard-soak-")).resolve()
     try:
-        cluster = Cluster.up(folder / "group", 5, Choices(settings))
+        cluster = Cluster.up(folder / "group", 5, SettingChoices(settings))
         try:
             yield Group(cluster, folder)
         finally:

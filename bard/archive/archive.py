@@ -17,7 +17,7 @@ from bard.archive.workers import Workers
 
 
 class Archive:
-    """For use on one thread."""
+    """One member's snapshots and chunks in an object store. Use it from one thread only."""
 
     def __init__(
         self, store: ObjectStore, keys: Keys, cache: sqlite3.Connection, workers: Workers
@@ -30,10 +30,14 @@ class Archive:
         self.index = ChunkIndex(store, keys, cache, workers)
         self.snapshots = Snapshots(store, keys, workers)
 
-    def reader(self) -> ChunkReader:
-        """A reader of everything that is stored by now."""
-        self.index.refresh()
-        return ChunkReader(self.index)
+    def reader(self, *, whole: bool = False) -> ChunkReader:
+        """Refresh the index, and return a reader of every chunk that is stored by now.
+
+        It fetches only what is read, until that is a lot. One that will read `whole` snapshots
+        takes the whole index and whole packs from the start.
+        """
+        self.index.refresh(lazily=not whole)
+        return ChunkReader(self.index, in_parts=not whole)
 
     def tree(self, snapshot: Snapshot) -> Tree:
         return Tree(snapshot, self.reader().read)
@@ -49,7 +53,10 @@ class Archive:
 def open_archive(
     store: ObjectStore, secret: bytes, cache_dir: Path | None = None
 ) -> Iterator[Archive]:
-    """Without `cache_dir` the cache is temporary, and nothing is left on this machine."""
+    """Open the archive that `secret` unlocks in `store`.
+
+    Without `cache_dir` the cache is temporary, and nothing is left on this machine.
+    """
     keys = Keys(secret)
     with open_cache(cache_dir, keys.cache_name) as cache, closing(Workers()) as workers:
         yield Archive(store, keys, cache, workers)

@@ -1,4 +1,4 @@
-"""Cutting a file into chunks where its content, and the member's key, say."""
+"""Content-defined chunking. The cuts depend on the file's bytes and on the member's key."""
 
 import errno
 import mmap
@@ -6,6 +6,8 @@ import os
 from collections.abc import Callable, Iterator
 
 from pyfastcdc import FastCDC
+
+from bard.system import files
 
 MIN_BYTES = 128 << 10
 AVERAGE_BYTES = 512 << 10
@@ -17,8 +19,8 @@ def data_ranges(fd: int, start: int, end: int) -> Iterator[tuple[int, int]]:
     """The stretches between `start` and `end` that are not holes."""
     while start < end:
         try:
-            start = os.lseek(fd, start, os.SEEK_DATA)
-            stop = min(os.lseek(fd, start, os.SEEK_HOLE), end)
+            start, stop = files.next_data(fd, start)
+            stop = min(stop, end)
         except OSError as error:
             if error.errno == errno.ENXIO:
                 return
@@ -31,7 +33,10 @@ def data_ranges(fd: int, start: int, end: int) -> Iterator[tuple[int, int]]:
 
 
 class Chunker:
-    """Reads through one buffer, so a chunk is valid only until the next is asked for."""
+    """Cuts files and streams into chunks.
+
+    It reads through one buffer, so a chunk is valid only until the next is asked for.
+    """
 
     def __init__(self, seed: int) -> None:
         self._cdc = FastCDC(
@@ -63,7 +68,7 @@ class Chunker:
     def _cut_range(self, fd: int, position: int, end: int) -> Iterator[memoryview]:
         def read_into(room: memoryview) -> int:
             nonlocal position
-            count = os.preadv(fd, [room[: end - position]], position) if position < end else 0
+            count = files.read_into(fd, room[: end - position], position) if position < end else 0
             position += count
             return count
 

@@ -10,7 +10,7 @@ from contextlib import closing
 
 from bard.archive.archive import Archive
 from bard.archive.cache import scratch_database
-from bard.archive.reach import Reach
+from bard.archive.live_chunks import LiveChunks
 from bard.archive.records import Snapshot
 from bard.archive.retired import read_notices
 from bard.errors import BardError
@@ -49,13 +49,14 @@ def _publish(archive: Archive, snapshot: Snapshot) -> bool:
 
 def is_whole(archive: Archive, snapshot: Snapshot) -> bool:
     """Whether each of its chunks is in a pack that is listed and not retired."""
-    reader = archive.reader()
+    reader = archive.reader(whole=True)
     with closing(scratch_database()) as db:
-        reach = Reach(db, reader.read)
-        return reach.add(snapshot) is None and all(map(archive.index.usable_pack, reach.chunks()))
+        live = LiveChunks(db, reader.read)
+        return live.add(snapshot) is None and all(map(archive.index.usable_pack, live.chunks()))
 
 
 def _are_usable(archive: Archive, packs: Set[str]) -> bool:
+    """Whether all of `packs` are still listed and none is retired."""
     notices = read_notices(archive.store, archive.keys)
     if notices.unreadable:
         raise BardError(

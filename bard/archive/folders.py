@@ -8,6 +8,7 @@ from itertools import chain, islice
 
 from bard.archive.cache import scratch_database
 from bard.archive.tree import is_within, join, split
+from bard.system.files import open_after_lease
 
 FOLDER_FLAGS = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 # O_NONBLOCK, so that a file swapped for a FIFO cannot make the open hang.
@@ -16,21 +17,42 @@ _OPEN_FOLDERS = 64
 _NAMES_IN_MEMORY = 20_000
 
 
-def path_at(folder_fd: int, name: bytes) -> bytes:
-    """A short path to `name`, for the calls that take no `dir_fd`."""
-    return b"/proc/self/fd/%d/%s" % (folder_fd, name)
+def open_to_read(folder_fd: int | None, name: bytes, flags: int = 0) -> int:
+    """Open a file, and wait if another process holds a lease on it. Never waits for a FIFO.
+
+    The kernel ends a lease that is not given up after `fs.lease-break-time`, 45 s by default.
+    """
+    try:
+        return os.open(name, READ_FLAGS | flags, dir_fd=folder_fd)
+    except BlockingIOError:
+        return open_after_lease(folder_fd, name, READ_FLAGS | flags)
 
 
-class Cursor:
+def subfolders(fd: int) -> set[bytes]:
+    """The names of the folders in a folder. Most file systems tell without a look at any."""
+    names = set()
+    with os.scandir(fd) as listing:
+        for item in listing:
+            try:
+                if item.is_dir(follow_symlinks=False):
+                    names.add(os.fsencode(item.name))
+            except OSError:
+                continue
+    return names
+
+
+class FolderCursor:
     """A position below a root folder. Only the root and the deepest folders are held open."""
 
-    def __init__(self, root_fd: int) -> None:
-        self.path = b""
+    def __init__(self, root_fd: int, path: bytes = b"") -> None:
+        """A root with a `path` of its own serves `enter` and `leave`, but not `go_to`."""
+        self.path = path
         self._names: list[bytes] = []
         self._fds = {0: root_fd}  # by depth
 
     @property
     def fd(self) -> int:
+        """A descriptor of the current folder, which is reopened if it is no longer held."""
         depth = len(self._names)
         if depth not in self._fds:
             for level in range(max(self._fds), depth):

@@ -6,15 +6,14 @@ A pack describes itself, so every index can be rebuilt from the packs.
 import os
 from contextlib import suppress
 
+from bard.archive.compression import HANDOFF_BYTES, compress, decompress
 from bard.archive.keys import Keys
-from bard.archive.records import MAX_CHUNK_BYTES, Kind, Packed, decode, encode
+from bard.archive.records import MAX_CHUNK_BYTES, VERSION, Kind, PackedChunk, decode, encode
 from bard.archive.sealing import (
     HEADER_BYTES,
     TAG_BYTES,
     Cipher,
     SelfCheckFailed,
-    compress,
-    decompress,
     new_header,
 )
 from bard.errors import Malformed
@@ -22,21 +21,19 @@ from bard.errors import Malformed
 # With one last chunk of MAX_CHUNK_BYTES and its table, a full pack stays below MAX_OBJECT_BYTES.
 FULL_BYTES = 4 << 20
 FULL_CHUNKS = 16_384
-_TRAILER_BYTES = 4
-# Smaller chunks cost more to pass between threads than to work on.
-HANDOFF_BYTES = 4096
+TRAILER_BYTES = 4
 _DECODED_AHEAD_BYTES = 16 << 20
 
 
 class PackBuilder:
     """Builds one pack in a buffer that the caller lends it."""
 
-    def __init__(self, keys: Keys, kind: Kind, buffer: memoryview) -> None:
+    def __init__(self, keys: Keys, kind: Kind, buffer: memoryview, version: int = VERSION) -> None:
         self.name = f"{kind}/{os.urandom(16).hex()}"
-        self.table: list[Packed] = []
+        self.table: list[PackedChunk] = []
         self.buffer = buffer
         self._keys = keys
-        buffer[:HEADER_BYTES] = new_header()
+        buffer[:HEADER_BYTES] = new_header(version)
         self._cipher = Cipher(keys, self.name, buffer)
         self._end = HEADER_BYTES
 
@@ -45,18 +42,21 @@ class PackBuilder:
         return self._end >= FULL_BYTES or len(self.table) >= FULL_CHUNKS
 
     def add(self, chunk_id: bytes, chunk: bytes, stored: bytes | None = None) -> None:
-        """`stored` is `compress(chunk)`, if the caller has that already."""
+        """Encrypt a chunk into the pack. Pass `compress(chunk)` as `stored` if it is at hand."""
         if len(chunk) > MAX_CHUNK_BYTES:
             raise ValueError(f"A chunk of {len(chunk)} bytes does not fit the format.")
-        stored = compress(chunk) if stored is None else stored
+        self.add_stored(chunk_id, len(chunk), compress(chunk) if stored is None else stored)
+
+    def add_stored(self, chunk_id: bytes, size: int, stored: bytes | memoryview) -> None:
+        """Encrypt what `compress` made of a chunk of `size` bytes."""
         self._end = self._cipher.seal(stored, self.buffer, self._end)
-        self.table.append(Packed(chunk_id, len(stored), len(chunk)))
+        self.table.append(PackedChunk(chunk_id, len(stored), size))
 
     def finish(self) -> memoryview:
         """The pack's bytes, after reading every chunk back the way a restore would."""
         end = self._cipher.seal(encode(self.table), self.buffer, self._end)
-        self.buffer[end : end + _TRAILER_BYTES] = self._end.to_bytes(_TRAILER_BYTES, "little")
-        data = self.buffer[: end + _TRAILER_BYTES]
+        self.buffer[end : end + TRAILER_BYTES] = self._end.to_bytes(TRAILER_BYTES, "little")
+        data = self.buffer[: end + TRAILER_BYTES]
         try:
             pack = Pack(self._keys, self.name, data)
             for packed in self.table:
@@ -76,10 +76,10 @@ class Pack:
         self._kind = Kind(name.partition("/")[0])
         self._data = memoryview(data)
         self._cipher = Cipher(keys, name, self._data)
-        start = int.from_bytes(data[-_TRAILER_BYTES:], "little")
-        table = self._cipher.open(self._data, start, len(data) - _TRAILER_BYTES)
-        self.table = decode(table, list[Packed])
-        self._places: dict[bytes, tuple[int, Packed]] = {}
+        start = int.from_bytes(data[-TRAILER_BYTES:], "little")
+        table = self._cipher.open(self._data, start, len(data) - TRAILER_BYTES)
+        self.table = decode(table, list[PackedChunk])
+        self._places: dict[bytes, tuple[int, PackedChunk]] = {}
         self._decoded: dict[bytes, bytes | memoryview] = {}
         offset = HEADER_BYTES
         for packed in self.table:
@@ -87,7 +87,7 @@ class Pack:
             offset += packed.length + TAG_BYTES
 
     def decode_ahead(self) -> None:
-        """Do a bounded part of the work of `read` now, on a thread that has time for it."""
+        """Decode the larger chunks now, up to a limit, to spare the thread that calls `read`."""
         room = _DECODED_AHEAD_BYTES
         for packed in self.table:
             if HANDOFF_BYTES <= packed.size <= room:
@@ -96,7 +96,7 @@ class Pack:
                     self._decoded[packed.id] = self.read(packed.id)
 
     def read(self, chunk_id: bytes) -> bytes | memoryview:
-        """A chunk, checked against its id."""
+        """Decrypt and decompress a chunk, and check it against its id."""
         if chunk_id in self._decoded:
             return self._decoded.pop(chunk_id)
         if chunk_id not in self._places:

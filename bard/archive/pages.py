@@ -22,7 +22,7 @@ _FULL_PAGE_BYTES = 128 << 10
 
 
 class RefWriter:
-    """Folds any number of refs into a few."""
+    """Stores a list of refs as a tree of pages, so that a few refs stand for any number."""
 
     def __init__(self, save: SavePage) -> None:
         self._save = save
@@ -38,6 +38,7 @@ class RefWriter:
             self._fold(ref.depth)
 
     def finish(self) -> tuple[Ref, ...]:
+        """Return the refs at the top of the tree."""
         depth = 0
         while depth < len(self._levels) - 1 or len(self._levels[depth]) > _INLINE_REFS:
             if self._levels[depth]:
@@ -46,6 +47,7 @@ class RefWriter:
         return tuple(self._levels[depth])
 
     def _fold(self, depth: int) -> None:
+        """Save the refs of one level as a page, and add a ref to that page one level up."""
         refs, self._levels[depth] = self._levels[depth], []
         size = sum(ref.size for ref in refs)
         self.add(Ref(self._save(encode_page(refs)), size, depth + 1, refs[0].first))
@@ -62,10 +64,12 @@ class PageWriter:
         self._first = b""
 
     def add(self, item: object, name: bytes = b"") -> None:
+        self.add_encoded(Raw(encode(item)), name)
+
+    def add_encoded(self, encoded: Raw, name: bytes) -> None:
         if not self._items:
             self._first = name
-        encoded = encode(item)
-        self._items.append(Raw(encoded))
+        self._items.append(encoded)
         self._bytes += len(encoded)
         at_boundary = len(self._items) >= _MIN_ITEMS and zlib.crc32(name) % 256 == 1
         if at_boundary or self._bytes >= _FULL_PAGE_BYTES:
@@ -83,6 +87,7 @@ class PageWriter:
 
 
 def load_referenced(ref: Ref, load: LoadPage) -> bytes | memoryview:
+    """Load the chunk that `ref` points to. Raises `Malformed` if it is a hole."""
     if ref.id is None:
         raise Malformed("A stored list has a hole where a page should be.")
     return load(ref.id)

@@ -1,4 +1,4 @@
-"""The records that an archive stores. docs/archive-format.md describes each field.
+"""The records that an archive stores. docs/reference/archive-format.md describes each field.
 
 Field names and the order of array fields are part of the format.
 """
@@ -64,11 +64,15 @@ class Ref(Struct, frozen=True, array_like=True, gc=False):
 
 
 class Xattr(Struct, frozen=True, array_like=True):
+    """An extended attribute. A long value is a chunk of its own."""
+
     name: bytes
     value: bytes | Ref
 
 
 class Entry(Struct, frozen=True, omit_defaults=True):
+    """One name in a folder, with its metadata and the refs to its content."""
+
     name: bytes
     type: Type
     mode: Annotated[int, Meta(ge=0, le=0o7777)]
@@ -103,6 +107,8 @@ class Gap(Struct, frozen=True):
 
 
 class Source(Struct, frozen=True):
+    """One of the paths that a backup was asked to save."""
+
     path: bytes  # in the snapshot
     origin: bytes  # the absolute path that was read
     empty: bool  # it was a folder with nothing in it
@@ -116,6 +122,8 @@ class Totals(Struct):
 
 
 class Snapshot(Struct, frozen=True):
+    """The record of one backup, from which its whole tree is reached."""
+
     id: str
     sequence: Count
     time: Time
@@ -128,7 +136,7 @@ class Snapshot(Struct, frozen=True):
 
     @property
     def name(self) -> str:
-        """Sorts by sequence, and names its object below a prefix."""
+        """The name of its object, less the prefix. These names sort by sequence."""
         return f"{self.sequence:012d}-{self.id}"
 
     @property
@@ -136,7 +144,7 @@ class Snapshot(Struct, frozen=True):
         return sum(ref.size for ref in self.gaps)
 
 
-class Packed(Struct, frozen=True, array_like=True, gc=False):
+class PackedChunk(Struct, frozen=True, array_like=True, gc=False):
     """One chunk in a pack's table. Chunks lie back to back, so offsets follow from lengths."""
 
     id: ChunkId
@@ -145,8 +153,10 @@ class Packed(Struct, frozen=True, array_like=True, gc=False):
 
 
 class IndexedPack(Struct, frozen=True, array_like=True):
+    """A pack's name and table. An index object is a list of these."""
+
     name: str
-    table: list[Packed]
+    table: list[PackedChunk]
 
 
 encode = msgspec.msgpack.Encoder().encode
@@ -166,7 +176,10 @@ def decode(data: bytes | memoryview, kind: type[T]) -> T:
 
 
 def encode_page(items: object) -> bytes:
-    """A page has a version of its own, because repacking moves it between packs unread."""
+    """Encode `items` behind a version byte.
+
+    A page has a version of its own, because repacking moves it between packs unread.
+    """
     return bytes([VERSION]) + encode(items)
 
 

@@ -7,10 +7,15 @@ from bard.archive.records import Snapshot, Totals
 
 
 class Observer:
-    """Hears of a run's progress, on the thread that started it. This one ignores it all."""
+    """Is told of a run's progress, on the thread that started it. This base class ignores it."""
+
+    wants_estimate = False  # a backup has no total unless one is counted, which is not free
 
     def expect(self, size: int) -> None:
         """The run has `size` bytes to go through."""
+
+    def estimate(self, size: int) -> None:
+        """A backup has about `size` bytes in all. Only this is told on another thread."""
 
     def advance(self, size: int) -> None:
         """Another `size` bytes are done."""
@@ -32,6 +37,7 @@ class BackupReport:
     read_bytes: int = 0
     stored_bytes: int = 0
     gaps: int = 0
+    is_hollow: bool = False  # it lost most of what its predecessor had
 
 
 @dataclass

@@ -18,7 +18,9 @@ PREFIX = "retired/"
 _PACKS_PER_NOTICE = 50_000
 
 
-class Notices(NamedTuple):
+class RetirementNotices(NamedTuple):
+    """The packs that each readable notice retires, and the names of the unreadable notices."""
+
     packs_by_name: dict[str, list[str]]
     unreadable: list[str]
 
@@ -27,9 +29,12 @@ class Notices(NamedTuple):
         return {pack for packs in self.packs_by_name.values() for pack in packs}
 
 
-def read_notices(store: ObjectStore, keys: Keys) -> Notices:
-    """Call this before listing packs: a notice that has gone by then has taken its packs along."""
-    notices = Notices({}, [])
+def read_notices(store: ObjectStore, keys: Keys) -> RetirementNotices:
+    """Fetch every notice.
+
+    Call this before listing packs: if a notice has gone by then, so have its packs.
+    """
+    notices = RetirementNotices({}, [])
     for name, _ in store.list(PREFIX):
         try:
             notices.packs_by_name[name] = open_record(keys, name, store.get(name), list[str])
@@ -43,6 +48,7 @@ def read_notices(store: ObjectStore, keys: Keys) -> Notices:
 
 
 def retire(store: ObjectStore, keys: Keys, packs: Iterable[str]) -> None:
+    """Store notices that name `packs`, so that no backup builds on them."""
     names = sorted(packs)
     for start in range(0, len(names), _PACKS_PER_NOTICE):
         name = PREFIX + os.urandom(16).hex()

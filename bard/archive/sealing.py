@@ -1,16 +1,14 @@
-"""Compression and encryption of objects.
+"""Encryption of objects.
 
 Every object starts with a header whose random salt gives it a key of its own. The rest is boxes,
 and a box's nonce is its offset in the object, so no key and nonce are ever used twice.
 """
 
 import os
-import threading
 from typing import TypeVar
 
-import zstandard
 from cryptography.exceptions import InvalidTag
-from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM, ChaCha20Poly1305
 
 from bard.archive.keys import Keys
 from bard.archive.records import VERSION, decode, encode
@@ -22,9 +20,16 @@ MAGIC = b"bard"
 SALT_BYTES = 32
 HEADER_BYTES = len(MAGIC) + 1 + SALT_BYTES
 TAG_BYTES = 16
+AES_VERSION = 2  # as version 1, with a cipher that is faster on a processor made for it
+_CIPHERS: dict[int, type[ChaCha20Poly1305 | AESGCM]] = {
+    VERSION: ChaCha20Poly1305,
+    AES_VERSION: AESGCM,
+}
 
 
 class SelfCheckFailed(BardError):
+    """What was just encrypted does not decrypt to the original."""
+
     def __init__(self) -> None:
         super().__init__(
             "Backup not saved: data changed in memory while it was being encrypted. "
@@ -32,37 +37,8 @@ class SelfCheckFailed(BardError):
         )
 
 
-class _Zstd(threading.local):
-    """A zstd context serves one thread at a time."""
-
-    def __init__(self) -> None:
-        # On source code, level 3 takes a quarter longer to save a fortieth.
-        self.compressor = zstandard.ZstdCompressor(level=2)
-        self.decompressor = zstandard.ZstdDecompressor()
-
-
-_zstd = _Zstd()
-
-
-def compress(chunk: bytes) -> bytes:
-    """A zstd frame if that is shorter, else the chunk itself."""
-    frame = _zstd.compressor.compress(chunk)
-    return frame if len(frame) < len(chunk) else chunk
-
-
-def decompress(stored: bytes | memoryview, size: int) -> bytes | memoryview:
-    if len(stored) == size:
-        return stored
-    try:
-        if zstandard.frame_content_size(stored) == size:
-            return _zstd.decompressor.decompress(stored)
-    except zstandard.ZstdError:
-        pass
-    raise Malformed("A stored chunk does not decompress.")
-
-
-def new_header() -> bytes:
-    return MAGIC + bytes([VERSION]) + os.urandom(SALT_BYTES)
+def new_header(version: int = VERSION) -> bytes:
+    return MAGIC + bytes([version]) + os.urandom(SALT_BYTES)
 
 
 class Cipher:
@@ -72,10 +48,10 @@ class Cipher:
         header = bytes(header[:HEADER_BYTES])
         if len(header) < HEADER_BYTES or not header.startswith(MAGIC):
             raise Malformed(f"The object {name} is not part of a bard archive.")
-        if header[len(MAGIC)] != VERSION:
+        if header[len(MAGIC)] not in _CIPHERS:
             raise UnknownVersion(f"object ({name})", header[len(MAGIC)])
         self._name = name
-        self._aead = ChaCha20Poly1305(keys.object_key(name, header))
+        self._aead = _CIPHERS[header[len(MAGIC)]](keys.object_key(name, header))
 
     def seal(self, plain: bytes | memoryview, into: memoryview, offset: int) -> int:
         """Write a box at `offset`, and return where it ends."""
@@ -84,8 +60,11 @@ class Cipher:
         return end
 
     def open(self, data: memoryview, offset: int, end: int) -> bytes:
+        return self.open_box(data[offset:end], offset)
+
+    def open_box(self, box: bytes | memoryview, offset: int) -> bytes:
         try:
-            return self._aead.decrypt(offset.to_bytes(12, "little"), data[offset:end], None)
+            return self._aead.decrypt(offset.to_bytes(12, "little"), box, None)
         except InvalidTag:
             raise Malformed(
                 f"The object {self._name} is damaged, or was written with another secret."
@@ -93,7 +72,7 @@ class Cipher:
 
 
 def seal_bytes(keys: Keys, name: str, plain: bytes | memoryview) -> memoryview:
-    """An object of one box."""
+    """Encrypt `plain` as an object of one box, and check that it decrypts again."""
     header = new_header()
     data = memoryview(bytearray(HEADER_BYTES + len(plain) + TAG_BYTES))
     data[:HEADER_BYTES] = header

@@ -14,8 +14,10 @@ from bard.archive.tree import Found, Problem, Tree, join, stored_path
 
 
 class Finder:
-    """A pattern without a slash is matched against names, and one with a slash against the end
-    of the path, or all of it if it starts with the slash.
+    """Finds the paths in snapshots that match any of some shell patterns.
+
+    A pattern without a slash is matched against names, and one with a slash against the end of the
+    path, or all of it if it starts with the slash.
     """
 
     def __init__(self, patterns: list[str], ignore_case: bool = False) -> None:
@@ -31,24 +33,28 @@ class Finder:
             else:
                 paths += [("" if pattern[0] == "/" else "(?s:.*/)?") + form for form in forms]
         self._name, self._path = compiled(names), compiled(paths)
-        self._barren: set[bytes] = set()  # folders, with their content, that held no match
+        self._without_match: set[bytes] = set()  # folders, with their content, that held no match
 
     def search(self, tree: Tree) -> Iterator[Found | Problem]:
+        """Yield each match in `tree`, and each part that cannot be read.
+
+        A folder that held no match in an earlier tree is skipped if it is unchanged.
+        """
         unmatched: list[tuple[bytes, bytes]] = []  # the open folders without a match so far
 
         def key(found: Found) -> bytes:
             return blake3(encode((found.path, found.entry.content))).digest(16)
 
-        for found in tree.walk_all(lambda folder: key(folder) not in self._barren):
+        for found in tree.walk_all(lambda folder: key(folder) not in self._without_match):
             if isinstance(found, Found):
                 while unmatched and not found.path.startswith(unmatched[-1][0]):
-                    self._barren.add(unmatched.pop()[1])
+                    self._without_match.add(unmatched.pop()[1])
             if isinstance(found, Problem) or self._matches(found):
                 unmatched.clear()
                 yield found
             if isinstance(found, Found) and found.entry.type is Type.FOLDER:
                 unmatched.append((found.path + b"/", key(found)))
-        self._barren.update(key for _, key in unmatched)
+        self._without_match.update(key for _, key in unmatched)
 
     def _matches(self, found: Found) -> bool:
         name, path = os.fsdecode(found.entry.name), os.fsdecode(found.path)
@@ -66,7 +72,7 @@ class Change(NamedTuple):
 
 
 def compare(old: Tree, new: Tree) -> Iterator[Change]:
-    """What differs, in the order of a walk. Raises if a part that differs cannot be read."""
+    """Yield what differs, in the order of a walk. Raises if such a part cannot be read."""
     path, stack = b"", [_pairs(old.entries(old.root), new.entries(new.root))]
     while stack:
         pair = next(stack[-1], None)
@@ -83,10 +89,12 @@ def compare(old: Tree, new: Tree) -> Iterator[Change]:
 
 
 def _inside(entry: Entry | None) -> tuple[Ref, ...]:
+    """The refs to a folder's entries. Anything else has none."""
     return entry.content if entry and entry.type is Type.FOLDER else ()
 
 
 def _kind(old: Entry | None, new: Entry | None) -> Kind | None:
+    """How an entry has changed, or None if it has not."""
     if old is None or new is None:
         return "added" if old is None else "removed"
     if old.type is not new.type:
@@ -100,6 +108,7 @@ def _kind(old: Entry | None, new: Entry | None) -> Kind | None:
 def _pairs(
     old: Iterator[Entry], new: Iterator[Entry]
 ) -> Iterator[tuple[bytes, Entry | None, Entry | None]]:
+    """Merge two sorted folders: each name, with its entry in the old one and in the new."""
     left, right = next(old, None), next(new, None)
     while left or right:
         name = min(one.name for one in (left, right) if one)

@@ -15,6 +15,8 @@ from bard.text import printable
 
 
 class Found(NamedTuple):
+    """An entry, with its path in the snapshot."""
+
     path: bytes
     entry: Entry
 
@@ -24,6 +26,10 @@ class Problem(NamedTuple):
 
     path: bytes
     reason: str
+
+
+class NoSuchPath(BardError):
+    """A snapshot does not hold what was asked for."""
 
 
 def join(folder: bytes, name: bytes) -> bytes:
@@ -50,21 +56,34 @@ def is_safe_name(name: bytes) -> bool:
 
 
 def link_key(entry: Entry) -> bytes:
-    """The same for the names of one hard-linked file."""
+    """Return a key that is the same for all the names of one hard-linked file."""
     # The file may have changed, or its inode number been reused, between its two names.
     same = entry.inode, entry.type, entry.content, entry.target, entry.device, entry.mtime
     return blake3(encode(same)).digest()
 
 
+def read_entries(ref: Ref, load: LoadPage) -> list[Entry]:
+    """The entries in one page of a folder. Their names are not yet known to be safe."""
+    entries = decode_page(load_referenced(ref, load), list[Entry])
+    if len({entry.name for entry in entries}) != ref.size or len(entries) != ref.size:
+        raise Malformed("A stored folder does not match the reference to it.")
+    return entries
+
+
 class Tree:
+    """One snapshot's files and folders, read page by page as they are needed."""
+
     def __init__(self, snapshot: Snapshot, load: LoadPage) -> None:
         self._snapshot = snapshot
         self._load = load
         self.root = snapshot.root
+        self.short_id = snapshot.id[:8]
 
     def walk(self, paths: Sequence[bytes] = ()) -> Iterator[Found | Problem]:
-        """Everything at or below `paths` and the folders above them, each folder before its
-        entries. An unknown path is refused at once, before the walk starts.
+        """Yield everything at or below `paths`, and the folders above them.
+
+        Each folder comes before its entries. An unknown path is refused at once, before the walk
+        starts.
         """
         wanted = sorted({stored_path(path) for path in paths}, key=split)
         if not wanted or b"" in wanted:
@@ -79,12 +98,11 @@ class Tree:
         return self._chain_to(path)[-1]
 
     def entries(self, refs: Iterable[Ref]) -> Iterator[Entry]:
-        """One folder's, by name. Raises at the first that is lost."""
+        """Yield one folder's entries in order of name. Raises at the first that is lost."""
         for entry in self._entries(refs):
             if isinstance(entry, BardError):
                 raise BardError(
-                    f"Part of snapshot {self._snapshot.id[:8]} cannot be read. {entry} "
-                    "See `bard status`."
+                    f"Part of snapshot {self.short_id} cannot be read. {entry} See `bard status`."
                 )
             if is_safe_name(entry.name):
                 yield entry
@@ -107,15 +125,15 @@ class Tree:
                 yield from self._walk_below(path, entry.content)
 
     def _chain_to(self, path: bytes) -> list[Found]:
+        """The folders that lead to `path`, outermost first, and then its own entry."""
         chain: list[Found] = []
         here, refs = b"", self._snapshot.root
         for name in split(path):
             entry = self._find(refs, name)
             if entry is None:
-                short_id = self._snapshot.id[:8]
-                raise BardError(
-                    f"Snapshot {short_id} has no {printable(path)}; "
-                    f"`bard ls {short_id}` lists what it holds."
+                raise NoSuchPath(
+                    f"Snapshot {self.short_id} has no {printable(path)}; "
+                    f"`bard ls {self.short_id}` lists what it holds."
                 )
             here = join(here, name)
             chain.append(Found(here, entry))
@@ -126,7 +144,8 @@ class Tree:
         while position := bisect_right(refs, name, key=lambda ref: ref.first):
             ref = refs[position - 1]
             if ref.depth == 0:
-                return next((entry for entry in self._page(ref) if entry.name == name), None)
+                entries = read_entries(ref, self._load)
+                return next((entry for entry in entries if entry.name == name), None)
             refs = children(ref, self._load)
         return None
 
@@ -154,16 +173,11 @@ class Tree:
         """A folder's entries. A lost page yields its error and hides no other page."""
         for ref in refs:
             try:
-                yield from (
-                    self._entries(children(ref, self._load)) if ref.depth else self._page(ref)
-                )
+                if ref.depth:
+                    yield from self._entries(children(ref, self._load))
+                else:
+                    yield from read_entries(ref, self._load)
             except BardError as error:
                 if not is_damage(error):
                     raise
                 yield error
-
-    def _page(self, ref: Ref) -> list[Entry]:
-        entries = decode_page(load_referenced(ref, self._load), list[Entry])
-        if len({entry.name for entry in entries}) != ref.size or len(entries) != ref.size:
-            raise Malformed("A stored folder does not match the reference to it.")
-        return entries

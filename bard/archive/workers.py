@@ -3,7 +3,7 @@
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from functools import partial
 from queue import SimpleQueue
 from typing import Any, TypeVar
@@ -13,7 +13,7 @@ from bard.errors import BardError, Malformed, ObjectMissing, ObjectUnreadable, U
 T = TypeVar("T")
 R = TypeVar("R")
 
-IN_FLIGHT = 4
+IN_FLIGHT = 6  # more than the connections to a storer, so that none of them waits for work
 
 
 def is_damage(error: BardError) -> bool:
@@ -24,7 +24,10 @@ def is_damage(error: BardError) -> bool:
 
 
 class Workers:
-    """Unlike a `ThreadPoolExecutor`, never makes an error or Ctrl-C wait for a slow peer."""
+    """A pool of daemon threads.
+
+    Unlike a `ThreadPoolExecutor`, it never makes an error or Ctrl-C wait for a slow peer.
+    """
 
     def __init__(self, count: int = IN_FLIGHT) -> None:
         self._count = count
@@ -39,13 +42,22 @@ class Workers:
         return future
 
     def fetch_each(
-        self, fetch: Callable[[T], R], items: Iterable[T]
+        self, fetch: Callable[[T], R], items: Iterable[T], in_order: bool = True
     ) -> Iterator[tuple[T, R | BardError]]:
-        """Each item, in order, with its result or its damage. Runs a few items ahead."""
+        """Yield each item with the result of `fetch` or the damage that it met.
+
+        It runs a few items ahead. Unless they must come `in_order`, a slow one holds up no other.
+        An error that is not `is_damage` is raised.
+        """
         ahead: deque[tuple[T, Future[R]]] = deque()
 
         def take() -> tuple[T, R | BardError]:
-            item, future = ahead.popleft()
+            at = 0
+            if not in_order:
+                wait([future for _, future in ahead], return_when=FIRST_COMPLETED)
+                at = next(at for at, (_, future) in enumerate(ahead) if future.done())
+            item, future = ahead[at]
+            del ahead[at]
             try:
                 return item, future.result()
             except BardError as error:

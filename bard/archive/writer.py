@@ -4,21 +4,24 @@ import mmap
 import os
 import time
 from collections import deque
-from collections.abc import Set
+from collections.abc import Sequence, Set
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from functools import cache, partial
+from functools import cache, cached_property, partial
 
+from bard.archive.compression import HANDOFF_BYTES, compress, looks_random
 from bard.archive.index import ChunkIndex
 from bard.archive.keys import Keys
-from bard.archive.pack import HANDOFF_BYTES, PackBuilder
-from bard.archive.records import IndexedPack, Kind
-from bard.archive.sealing import compress
-from bard.archive.store import MAX_OBJECT_BYTES, ObjectStore
+from bard.archive.pack import PackBuilder
+from bard.archive.records import MAX_CHUNK_BYTES, VERSION, IndexedPack, Kind, Ref
+from bard.archive.sealing import AES_VERSION
+from bard.archive.store import MAX_OBJECT_BYTES, ObjectStore, readers_version
 from bard.archive.workers import IN_FLIGHT, Workers
 from bard.errors import BardError
+from bard.system.processes import has_aes_instructions
 
 _COMMIT_EVERY_SECONDS = 2
 _BATCH_BYTES = 1 << 20
+_MANY_CHUNKS = 1024
 _COMPRESSORS = min(4, os.cpu_count() or 1)
 
 _Batch = list[tuple[Kind, bytes, bytes]]  # kind, id, chunk
@@ -26,7 +29,10 @@ _Batch = list[tuple[Kind, bytes, bytes]]  # kind, id, chunk
 
 @cache
 def _compressors(process_id: int) -> Workers:
-    """Apart from the store's threads, which may all be waiting for a peer. A fork gets its own."""
+    """Return this process's pool for compression. A fork gets its own.
+
+    It is apart from the store's threads, which may all be waiting for a peer.
+    """
     return Workers(_COMPRESSORS)
 
 
@@ -35,7 +41,10 @@ def _compress_all(batch: _Batch) -> list[bytes]:
 
 
 class ChunkWriter:
-    """Other threads compress, this one encrypts, and workers check each pack and send it."""
+    """Stores chunks in packs, and notes in `needed_packs` which packs they are in.
+
+    Other threads compress, the calling one encrypts, and workers check each pack and send it.
+    """
 
     def __init__(
         self,
@@ -49,7 +58,7 @@ class ChunkWriter:
         self.needed_packs: set[str] = set()
         self._headroom = headroom
         self._store = store
-        self._keys = keys
+        self.keys = keys
         self._index = index
         self._workers = workers
         self._batch: _Batch = []
@@ -67,8 +76,10 @@ class ChunkWriter:
             self._record(pack)
 
     def reuse(self, chunk_id: bytes) -> str | bool:
-        """The pack that has the chunk, which the backup now depends on; else whether the chunk is
-        on its way into one.
+        """Depend on an existing copy of the chunk, if there is one.
+
+        Returns the name of its pack, True if it is queued but in no pack yet, or False if it must
+        be stored.
         """
         if chunk_id in self._unsent:
             return self._unsent[chunk_id] or True
@@ -86,17 +97,45 @@ class ChunkWriter:
         return False
 
     def save(self, kind: Kind, chunk: bytes | memoryview) -> bytes:
-        """Returns the chunk's id. It is durable after `flush`."""
-        chunk_id = self._keys.chunk_id(kind, chunk)
+        """Store a chunk unless a usable pack has it, and return its id. Durable after `flush`."""
+        chunk_id = self.keys.chunk_id(kind, chunk)
         if not self.reuse(chunk_id):
             self.add(kind, chunk_id, chunk)
         return chunk_id
 
+    def save_small(self, chunks: Sequence[tuple[Ref, bytes]]) -> list[str | None]:
+        """`save` for many data chunks. Those below `HANDOFF_BYTES` come compressed.
+
+        Returns for each the name of its pack, if it is in one yet.
+        """
+        unsent, packs = self._unsent, list[str | None]()
+        ids = [ref.id or b"" for ref, _ in chunks]
+        # One that is unsent now may have moved to the index by its turn.
+        found: dict[bytes, str | None] = {**self._index.usable_packs(ids)}
+        self.needed_packs.update(filter(None, found.values()))
+        found.update((one, unsent[one]) for one in unsent.keys() & ids)
+        for chunk_id, (ref, data) in zip(ids, chunks, strict=True):
+            if chunk_id in found:
+                pass
+            elif ref.size < HANDOFF_BYTES:
+                found[chunk_id] = self._pack(Kind.DATA, chunk_id, ref.size, data)
+            else:
+                found[chunk_id] = None
+                self.add(Kind.DATA, chunk_id, data)
+            packs.append(found[chunk_id])
+        self.poll()
+        return packs
+
     def add(self, kind: Kind, chunk_id: bytes, chunk: bytes | memoryview) -> None:
         """Store a chunk, whether or not another pack has it."""
+        if len(chunk) > MAX_CHUNK_BYTES:
+            raise ValueError(f"A chunk of {len(chunk)} bytes does not fit the format.")
         self._unsent[chunk_id] = None
         if len(chunk) < HANDOFF_BYTES:
-            self._pack(kind, chunk_id, bytes(chunk))
+            self._pack(kind, chunk_id, len(chunk), compress(bytes(chunk)))
+            return
+        if looks_random(chunk):
+            self._pack(kind, chunk_id, len(chunk), chunk)
             return
         self._batch.append((kind, chunk_id, bytes(chunk)))
         self._batch_bytes += len(chunk)
@@ -128,23 +167,31 @@ class ChunkWriter:
         self.stored_bytes += self._index.write_batch(self._store, self._headroom)
 
     def _submit_batch(self, leave: int) -> None:
+        """Start compressing the batch, and pack all but the last `leave` batches under way."""
         if batch := self._batch:
             future = _compressors(os.getpid()).submit(partial(_compress_all, batch))
             self._compressing.append((batch, future))
             self._batch, self._batch_bytes = [], 0
         while len(self._compressing) > leave:
             batch, future = self._compressing.popleft()
-            for item, stored in zip(batch, future.result(), strict=True):
-                self._pack(*item, stored)
+            for (kind, chunk_id, chunk), stored in zip(batch, future.result(), strict=True):
+                self._pack(kind, chunk_id, len(chunk), stored)
         self.poll()
 
-    def _pack(self, kind: Kind, chunk_id: bytes, chunk: bytes, stored: bytes | None = None) -> None:
+    def _pack(self, kind: Kind, chunk_id: bytes, size: int, stored: bytes | memoryview) -> str:
         if (pack := self._filling.get(kind)) is None:
-            pack = self._filling[kind] = PackBuilder(self._keys, kind, self._take_buffer())
-        pack.add(chunk_id, chunk, stored)
+            version = self._data_version if kind is Kind.DATA else VERSION
+            pack = self._filling[kind] = PackBuilder(self.keys, kind, self._take_buffer(), version)
+        pack.add_stored(chunk_id, size, stored)
         self._unsent[chunk_id] = pack.name
         if pack.full:
             self._send(self._filling.pop(kind))
+        return pack.name
+
+    @cached_property
+    def _data_version(self) -> int:
+        is_aes = has_aes_instructions() and readers_version(self._store) >= AES_VERSION
+        return AES_VERSION if is_aes else VERSION
 
     def _record(self, pack: IndexedPack) -> None:
         self._index.add(pack)
@@ -159,10 +206,12 @@ class ChunkWriter:
 
     def _send(self, pack: PackBuilder) -> None:
         self._wait_until_sending(IN_FLIGHT - 1)
-        self._sending[self._workers.submit(partial(self._check_and_put, pack))] = pack
+        # Two threads at small chunks would spend their time on passing the interpreter's lock.
+        checked = pack.finish() if len(pack.table) > _MANY_CHUNKS else None
+        self._sending[self._workers.submit(partial(self._check_and_put, pack, checked))] = pack
 
-    def _check_and_put(self, pack: PackBuilder) -> int:
-        data = pack.finish()
+    def _check_and_put(self, pack: PackBuilder, checked: memoryview | None) -> int:
+        data = checked or pack.finish()
         try:
             self._store.put(pack.name, data, self._headroom)
         except OSError as error:  # The walk would take this for one unreadable file.

@@ -1,6 +1,7 @@
-"""What a backup or a restore shows on standard error while it runs."""
+"""What a long command shows on standard error while it runs."""
 
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
@@ -8,15 +9,18 @@ from typing import TYPE_CHECKING
 import click
 
 from bard.archive.report import Observer
+from bard.cli.progress_meter import Meter
 from bard.text import printable
 
 if TYPE_CHECKING:
-    from rich.progress import Progress
+    from rich.console import Console, RenderableType
 
 _MAX_KEPT_PROBLEMS = 1000
+_BAR_WIDTH = 40
+_FIGURES_WIDTH = 50  # enough for most, so that the bar keeps its length
 
 
-class Messages(Observer):
+class MessagePrinter(Observer):
     """Prints every notice and problem, and keeps the first problems for `--json`."""
 
     def __init__(self, failure: str) -> None:
@@ -32,41 +36,59 @@ class Messages(Observer):
             self.problems.append({"path": printable(path), "reason": reason})
 
 
-class _Bar(Messages):
-    def __init__(self, failure: str, activity: str, progress: "Progress") -> None:
+class _ProgressBar(MessagePrinter):
+    wants_estimate = True
+
+    def __init__(self, failure: str, activity: str, console: "Console") -> None:
         super().__init__(failure)
-        self._progress = progress
-        self._task = progress.add_task(activity, total=None)
+        self._activity = activity
+        self._console = console
+        self._meter = Meter(time.monotonic())
 
     def expect(self, size: int) -> None:
-        self._progress.update(self._task, total=size)
+        self._meter.total = self._meter.done + size
+
+    def estimate(self, size: int) -> None:
+        self._meter.total = size
 
     def advance(self, size: int) -> None:
-        self._progress.advance(self._task, size)
+        self._meter.done += size
 
     def notice(self, message: str) -> None:
-        self._progress.console.out(message, highlight=False)
+        self._console.out(message, highlight=False)
+
+    def draw(self) -> "RenderableType":
+        """One line. On a narrow terminal the bar gives way to the figures."""
+        from rich.progress_bar import ProgressBar
+        from rich.table import Table
+
+        figures, part = self._meter.describe(time.monotonic()), self._meter.fraction()
+        room = self._console.width - len(self._activity) - max(len(figures), _FIGURES_WIDTH) - 3
+        bar = ProgressBar(None if part is None else 1, part or 0, min(room, _BAR_WIDTH))
+        line = Table.grid(padding=(0, 1))
+        line.add_row(self._activity, *([bar] if room >= 5 else []), figures)
+        return line
 
 
 @contextmanager
-def watching(activity: str, failure: str) -> Iterator[Messages]:
-    """An observer with a bar on a terminal, and with messages only elsewhere."""
-    if not sys.stderr.isatty():
-        yield Messages(failure)
-        return
-    from rich import progress
-    from rich.console import Console
+def show_progress(activity: str, failure: str) -> Iterator[MessagePrinter]:
+    """Yield an observer that prints messages, and on a terminal a bar.
 
-    with progress.Progress(
-        progress.TextColumn("{task.description}"),
-        progress.BarColumn(),
-        progress.FileSizeColumn(),
-        progress.TransferSpeedColumn(),
-        progress.TimeElapsedColumn(),
-        progress.TaskProgressColumn(),
-        console=Console(stderr=True),
+    `activity` labels the bar, and `failure` begins the line about each path that fails.
+    """
+    if not sys.stderr.isatty():
+        yield MessagePrinter(failure)
+        return
+    from rich.console import Console
+    from rich.live import Live
+
+    console = Console(stderr=True)
+    bar = _ProgressBar(failure, activity, console)
+    with Live(
+        get_renderable=bar.draw,
+        console=console,
         transient=True,
         redirect_stdout=False,
         refresh_per_second=5,
-    ) as bars:
-        yield _Bar(failure, activity, bars)
+    ):
+        yield bar

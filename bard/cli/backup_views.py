@@ -1,32 +1,25 @@
 """Snapshots, entries and reports, as text and as JSON."""
 
 import stat
-from collections.abc import Iterator, Sequence
-from datetime import UTC, datetime
+from collections.abc import Container, Iterator, Sequence
+from datetime import datetime
 from typing import TYPE_CHECKING
 
 from bard.archive.records import FILE_TYPE_BITS, Snapshot, Time, Type
 from bard.archive.report import BackupReport, RestoreReport
 from bard.archive.tree import Found
+from bard.client.snapshots import iso_time
 from bard.text import printable
 from bard.units import format_size, plural
 
 if TYPE_CHECKING:
-    from bard.archive.retention import Verdict
+    from bard.archive.maintenance.retention import Verdict
     from bard.archive.search import Change
 
 SHORT_ID = 8
 _SHOWN_PATHS = 5
+_HOLLOW = " (hollow: lost most of the one before)"
 _COLUMNS = ("ID", "Time", "Host", "Tags", "Files", "Size", "Paths")
-
-
-def iso_time(time: Time) -> str:
-    """RFC 3339 in UTC, or `@seconds` for a year that it cannot express."""
-    try:
-        moment = datetime.fromtimestamp(time[0], UTC).replace(tzinfo=None)
-    except (OverflowError, OSError, ValueError):
-        return f"@{time[0]}"
-    return f"{moment.isoformat()}.{time[1]:09d}Z"
 
 
 def local_time(time: Time) -> str:
@@ -58,7 +51,7 @@ def snapshot_json(snapshot: Snapshot) -> dict[str, object]:
     }
 
 
-def _snapshot_row(snapshot: Snapshot) -> tuple[str, ...]:
+def _snapshot_row(snapshot: Snapshot, is_hollow: bool = False) -> tuple[str, ...]:
     paths = _paths(snapshot)
     shown = ", ".join(paths[:_SHOWN_PATHS]) + (", ..." if len(paths) > _SHOWN_PATHS else "")
     lacks = f" (incomplete: lacks {plural(snapshot.gap_count, 'path')})"
@@ -69,7 +62,7 @@ def _snapshot_row(snapshot: Snapshot) -> tuple[str, ...]:
         printable(",".join(snapshot.tags)),
         f"{snapshot.totals.files:,}",
         format_size(snapshot.totals.size),
-        shown + (lacks if snapshot.gaps else ""),
+        shown + (lacks if snapshot.gaps else "") + (_HOLLOW if is_hollow else ""),
     )
 
 
@@ -80,8 +73,9 @@ def _table(rows: Sequence[Sequence[str]], alignments: str) -> Iterator[str]:
         yield "  ".join(f"{cell:{align}{width}}" for cell, align, width in cells).rstrip()
 
 
-def snapshot_table(snapshots: Sequence[Snapshot]) -> Iterator[str]:
-    return _table([_COLUMNS, *map(_snapshot_row, snapshots)], "<<<<>><")
+def snapshot_table(snapshots: Sequence[Snapshot], hollow_ids: Container[str]) -> Iterator[str]:
+    rows = [_snapshot_row(snapshot, snapshot.id in hollow_ids) for snapshot in snapshots]
+    return _table([_COLUMNS, *rows], "<<<<>><")
 
 
 def verdict_table(verdicts: Sequence["Verdict"]) -> Iterator[str]:
@@ -140,6 +134,7 @@ def backup_json(report: BackupReport) -> dict[str, object]:
         "stored_bytes": report.stored_bytes,
         "complete": not report.gaps,
         "gaps": report.gaps,
+        "hollow": report.is_hollow,
         "unstable": report.totals.unstable,
     }
 
@@ -185,10 +180,10 @@ def restore_warnings(snapshot: Snapshot, report: RestoreReport) -> Iterator[str]
         counts = (f"{what} on {plural(count, 'path')}" for what, count in report.not_set.items())
         yield f"Could not set: {'; '.join(counts)}."
     if snapshot.gaps:
-        yield lacking(snapshot)
+        yield gaps_warning(snapshot)
 
 
-def lacking(snapshot: Snapshot) -> str:
+def gaps_warning(snapshot: Snapshot) -> str:
     short_id = snapshot.id[:SHORT_ID]
     return (
         f"Snapshot {short_id} lacks {plural(snapshot.gap_count, 'path')} that its backup could "

@@ -1,8 +1,9 @@
-"""The commands `backup`, `snapshots`, `ls` and `restore`.
+"""The commands `backup`, `snapshots` and `ls`.
 
 Each imports the archive when it runs, so that `bard --help` need not.
 """
 
+import json
 import os
 import sys
 from collections.abc import Iterable, Iterator
@@ -12,22 +13,23 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from bard.cli.backup_context import (
-    SIZE,
+    Spelled,
+    exit_if_in_doubt,
     fail_if_unreadable,
-    host_filter,
+    filter_options,
+    find_snapshots,
     json_list_lines,
+    list_snapshots,
     open_backups,
     print_lines,
-    read_snapshots,
-    tag_filter,
 )
 from bard.cli.context import NEEDS_ATTENTION, json_option, kit_option, print_json
+from bard.cli.streams import print_summary
 from bard.errors import BardError
 from bard.text import printable
-from bard.units import plural
 
 if TYPE_CHECKING:
-    from bard.archive.target import Overwrite
+    from bard.client.snapshots import Filter
 
 _FILE = click.Path(path_type=Path, readable=False)
 
@@ -48,16 +50,25 @@ _FILE = click.Path(path_type=Path, readable=False)
     multiple=True,
     type=_FILE,
     metavar="FILE",
-    help="Read such patterns from FILE, one a line. Repeatable.",
+    help="Read --exclude patterns from FILE, one a line. Repeatable.",
 )
-@click.option("--exclude-caches", is_flag=True, help="Save folders with a CACHEDIR.TAG empty.")
+@click.option(
+    "--exclude-caches",
+    is_flag=True,
+    help="Leave out the contents of folders that have a CACHEDIR.TAG.",
+)
 @click.option(
     "--exclude-if-present",
     multiple=True,
-    metavar="NAME",
-    help="Save folders empty that hold a file of this name. Repeatable.",
+    metavar="NAME[:HEADER]",
+    help="Leave out the contents of folders that hold a file of this name, which with HEADER must "
+    "begin so. Repeatable.",
 )
-@click.option("--exclude-larger-than", type=SIZE, help="Leave out larger files, as in 1GiB.")
+@click.option(
+    "--exclude-larger-than",
+    type=Spelled("size", "parse_file_size"),
+    help="Leave out larger files, as in 1GiB or 1G.",
+)
 @click.option("--one-file-system", "-x", is_flag=True, help="Do not enter other file systems.")
 @click.option(
     "--files-from",
@@ -71,7 +82,7 @@ _FILE = click.Path(path_type=Path, readable=False)
     multiple=True,
     type=_FILE,
     metavar="FILE",
-    help="The same for the output of find -print0.",
+    help="Read more paths from FILE, as find -print0 writes them. Repeatable.",
 )
 @click.option("--stdin", is_flag=True, help="Save standard input as one file.")
 @click.option(
@@ -79,11 +90,29 @@ _FILE = click.Path(path_type=Path, readable=False)
     is_flag=True,
     help="Run the words after -- and save the output, unless the command fails.",
 )
-@click.option("--stdin-filename", metavar="NAME", help="The name of that file. Default: stdin.")
-@click.option("--host", metavar="NAME", help="Record this in place of the machine's name.")
-@click.option("--tag", "tags", multiple=True, metavar="TAG", help="Label the snapshot. Repeatable.")
+@click.option(
+    "--stdin-filename",
+    metavar="NAME",
+    help="The name under which that input is saved. Default: stdin.",
+)
+@click.option("--host", "-H", metavar="NAME", help="Record this in place of the machine's name.")
+@click.option(
+    "--tag", "tags", multiple=True, metavar="TAG[,TAG]", help="Label the snapshot. Repeatable."
+)
 @click.option("--dry-run", "-n", is_flag=True, help="Say what would be stored, and store nothing.")
-@click.option("--force", is_flag=True, help="Save a folder or an input even if it is now empty.")
+@click.option(
+    "--reread",
+    type=click.Choice(["auto", "always", "never"]),
+    default="auto",
+    help="When to read a file that looks unchanged: auto (the default) on file systems that may "
+    "hide a change, such as FAT and FUSE, always, or never.",
+)
+@click.option(
+    "--force",
+    "-f",
+    is_flag=True,
+    help="Read every file again, and save a folder or an input even if it is now empty.",
+)
 @json_option
 def backup(
     paths: tuple[str, ...],
@@ -108,12 +137,13 @@ def backup(
       bard backup ~/work --exclude '*.o' --exclude node_modules/ --tag nightly
       bard backup --stdin-from-command --stdin-filename db.sql -- pg_dump shop
     """
-    from bard.archive import backup as archiving
-    from bard.archive.excludes import read_patterns
-    from bard.archive.sources import read_path_list, read_raw_path_list
-    from bard.archive.stream import Stream
+    from bard.archive.backup import archiver as archiving
+    from bard.archive.backup.patterns import read_patterns
+    from bard.archive.backup.sources import read_path_list, read_raw_path_list
+    from bard.archive.backup.stream import Stream
     from bard.cli import backup_views as views
-    from bard.cli.backup_progress import watching
+    from bard.cli.backup_progress import show_progress
+    from bard.client.backup import make_backup
 
     stream, lists = None, files_from + files_from_raw
     if stdin or stdin_from_command:
@@ -141,50 +171,63 @@ def backup(
             click.echo(f"{printable(str(file))} holds no pattern, and excludes nothing.", err=True)
     excludes += patterns
     chosen = archiving.BackupOptions(excludes=excludes, stream=stream, **options)
-    with open_backups() as archive, watching("Backing up", "Not saved") as messages:
-        report = archiving.backup(archive, sources, chosen, messages)
+    with open_backups() as archive, show_progress("Backing up", "Not saved") as messages:
+        report = make_backup(archive, sources, chosen, messages)
     if as_json:
-        print_json(views.backup_json(report) | {"problems": messages.problems})
+        result = views.backup_json(report) | {"problems": messages.problems}
+        print_summary(json.dumps(result, indent=2))
     else:
-        click.echo("\n".join(views.backup_summary(report)))
+        print_summary("\n".join(views.backup_summary(report)))
     if report.gaps:
         click.get_current_context().exit(NEEDS_ATTENTION)
 
 
 @click.command()
-@tag_filter
-@host_filter
+@filter_options("-H")
 @kit_option
 @json_option
-def snapshots(tags: tuple[str, ...], host: str | None, kit: Path | None, as_json: bool) -> None:
+def snapshots(only: "Filter", kit: Path | None, as_json: bool) -> None:
     """List your snapshots, oldest first.
+
+    The exit code is 3 if there may be more on members that have not been heard from.
 
     \b
     Example:
       bard snapshots
     """
+    from bard.archive.maintenance.hollow import find_hollow
     from bard.cli import backup_views as views
 
     with open_backups(kit) as archive:
-        chosen, unreadable = read_snapshots(archive, tags, host)
+        (chosen, unreadable, everything), is_in_doubt = list_snapshots(archive, only)
+    hollow = find_hollow(everything)
     if as_json:
-        print_json([views.snapshot_json(snapshot) for snapshot in chosen])
+        print_json([views.snapshot_json(one) | {"hollow": one.id in hollow} for one in chosen])
     elif chosen:
-        click.echo("\n".join(views.snapshot_table(chosen)))
-    elif tags or host:
+        click.echo("\n".join(views.snapshot_table(chosen, hollow)))
+    elif only:
         click.echo("No snapshot matches; `bard snapshots` lists them all.")
-    elif not unreadable:
+    elif not unreadable and not is_in_doubt:
         click.echo("There are no snapshots yet; make one with `bard backup PATH`.")
     fail_if_unreadable(unreadable)
+    exit_if_in_doubt(is_in_doubt)
 
 
 @click.command()
 @click.argument("snapshot")
 @click.argument("paths", nargs=-1, metavar="[PATH]...")
 @click.option("--long", "-l", is_flag=True, help="Show mode, owner, size and time.")
+@filter_options("-H")
 @kit_option
 @json_option
-def ls(snapshot: str, paths: tuple[str, ...], long: bool, kit: Path | None, as_json: bool) -> None:
+def ls(
+    snapshot: str,
+    paths: tuple[str, ...],
+    long: bool,
+    only: "Filter",
+    kit: Path | None,
+    as_json: bool,
+) -> None:
     """List the files in a snapshot.
 
     SNAPSHOT is `latest` or the start of an id. With PATH, only what is at or below it.
@@ -196,10 +239,10 @@ def ls(snapshot: str, paths: tuple[str, ...], long: bool, kit: Path | None, as_j
     """
     from bard.archive.tree import Found, Problem, is_within, stored_path
     from bard.cli import backup_views as views
-    from bard.cli.backup_progress import Messages
+    from bard.cli.backup_progress import MessagePrinter
 
     wanted = [stored_path(os.fsencode(path)) for path in paths] or [b""]
-    damage = Messages("Not listed")
+    damage = MessagePrinter("Not listed")
 
     def listed(walk: Iterable[Found | Problem]) -> Iterator[Found]:
         for found in walk:
@@ -209,75 +252,17 @@ def ls(snapshot: str, paths: tuple[str, ...], long: bool, kit: Path | None, as_j
                 yield found
 
     with open_backups(kit) as archive:
-        tree = archive.tree(archive.snapshots.find(snapshot))
+        (chosen,), is_in_doubt = find_snapshots(archive, only, snapshot)
+        tree = archive.tree(chosen)
         entries = listed(tree.walk(wanted))
         if as_json:
             print_lines(json_list_lines(map(views.entry_json, entries)))
         else:
             print_lines(views.entry_line(one) if long else printable(one.path) for one in entries)
-        gaps = Messages("Not in this snapshot")
+        gaps = MessagePrinter("Not in this snapshot")
         for gap in tree.gaps():
             if is_within(gap.path, wanted):
                 gaps.problem(gap.path, gap.reason)
     if damage.problems:
         raise BardError("Part of this snapshot could not be read; see `bard status`.")
-
-
-@click.command()
-@click.argument("snapshot")
-@click.option("--target", "-t", required=True, metavar="DIR", help="The folder to restore into.")
-@click.option(
-    "--include",
-    "-i",
-    multiple=True,
-    metavar="PATH",
-    help="Restore only this file or folder, as `bard ls` names it. Repeatable.",
-)
-@click.option(
-    "--overwrite",
-    type=click.Choice(["always", "if-changed", "if-newer", "never"]),
-    default="always",
-    help="When to replace a file in DIR: if its content differs (the default), if its size or "
-    "time does, if the snapshot's is newer, or never.",
-)
-@kit_option
-@json_option
-def restore(
-    snapshot: str,
-    target: str,
-    include: tuple[str, ...],
-    overwrite: "Overwrite",
-    kit: Path | None,
-    as_json: bool,
-) -> None:
-    """Write a snapshot's files into a folder.
-
-    SNAPSHOT is `latest` or the start of an id. Files of the same name are replaced, and others are
-    left alone. Run again after an interruption, it fetches only what is missing.
-
-    \b
-    Examples:
-      bard restore latest --target out
-      bard restore 4f2a --target out --include photos/cat.jpg
-      bard restore latest --target out --kit node1.kit
-    """
-    from bard.archive import restore as restoring
-    from bard.cli import backup_views as views
-    from bard.cli.backup_progress import watching
-
-    if not target or not all(include):
-        raise click.UsageError("--target and --include each need a path that is not empty.")
-    with open_backups(kit) as archive, watching("Restoring", "Not restored") as messages:
-        chosen = archive.snapshots.find(snapshot)
-        report = restoring.restore(archive, chosen, Path(target), include, messages, overwrite)
-    for warning in views.restore_warnings(chosen, report):
-        click.echo(warning, err=True)
-    if as_json:
-        print_json(views.restore_json(chosen, report) | {"problems": messages.problems})
-    else:
-        click.echo(views.restore_summary(chosen, report, target))
-    if report.failed:
-        raise BardError(
-            f"{plural(report.failed, 'path')} could not be restored. "
-            "Once the cause is put right, the same command fetches only what is missing."
-        )
+    exit_if_in_doubt(is_in_doubt)

@@ -77,11 +77,11 @@ def up(
       bard cluster up big --nodes 11 --set heartbeat=1s
       bard cluster up trial --fault node3=corrupt
     """
+    from bard.home.settings import SettingChoices
     from bard.lab.cluster import Cluster
-    from bard.node.settings import Choices
 
     try:
-        choices = Choices(assignments)
+        choices = SettingChoices(assignments)
     except BardError as error:
         raise click.BadParameter(str(error), param_hint="--set") from None
     faults = dict(faulty)
@@ -121,7 +121,7 @@ def down(folder: Path) -> None:
     from bard.lab.cluster import Cluster
 
     group = Cluster(folder)
-    running = [node for node in group.nodes if node.is_running()]
+    running = [node for node in (*group.nodes, *group.newcomers) if node.is_running()]
     group.stop(running)
     click.echo(f"Stopped {plural(len(running), 'node')}. The data stays.")
 

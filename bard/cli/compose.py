@@ -8,9 +8,15 @@ import click
 from bard.cli.context import current_home
 from bard.errors import BardError
 
-_nodes = click.option("--nodes", type=int, default=5, metavar="N", help="3 to 30. Default: 5.")
+_nodes = click.option(
+    "--nodes", type=int, default=5, metavar="N", help="Members, 3 to 30. Default: 5."
+)
 _settings = click.option(
-    "--set", "assignments", multiple=True, metavar="KEY=VALUE", help="A setting. Repeatable."
+    "--set",
+    "assignments",
+    multiple=True,
+    metavar="KEY=VALUE",
+    help="A setting of the group, as for `bard cluster up`. Repeatable.",
 )
 
 
@@ -53,7 +59,7 @@ def client() -> None:
       docker compose exec -T node1 bard compose client | tar x
       bard --home node1 backup ~/photos
     """
-    from bard.node.outside import client_home
+    from bard.client.container import client_home
 
     if sys.stdout.isatty():
         raise click.UsageError("This writes a tar file. Use `exec -T`, and pipe it to `tar x`.")
@@ -72,8 +78,8 @@ def setup(nodes: int, assignments: tuple[str, ...]) -> None:
     Example:
       bard compose setup --nodes 5
     """
+    from bard.home.settings import SettingChoices
     from bard.lab.containers import HOMES, VAULT, set_up
-    from bard.node.settings import Choices
 
-    choices = Choices([*assignments, *os.environ.get("BARD_SET", "").split()])
+    choices = SettingChoices([*assignments, *os.environ.get("BARD_SET", "").split()])
     click.echo("\n".join(set_up(VAULT, HOMES, nodes, choices)))

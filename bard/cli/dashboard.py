@@ -2,11 +2,11 @@
 
 import click
 
-from bard.cli.context import current_home, json_option, open_node, print_json
+from bard.cli.context import current_home, json_option, open_in_browser, open_node, print_json
 
 
 @click.command()
-@click.option("--open", "opens", is_flag=True, help="Also open it in a browser.")
+@click.option("--open", "opens", is_flag=True, help="Also open the page in a browser.")
 @click.option("--token", "only_token", is_flag=True, help="Print only the token, for Prometheus.")
 @click.option("--new-token", is_flag=True, help="Replace the token. The old one stops working.")
 @json_option
@@ -20,7 +20,7 @@ def dashboard(opens: bool, only_token: bool, new_token: bool, as_json: bool) -> 
       bard dashboard --open
       bard dashboard --token > bard.token
     """
-    from bard.node.outside import api_address
+    from bard.client.container import api_address
 
     with open_node() as node:
         token = node.token(renew=new_token)
@@ -31,7 +31,4 @@ def dashboard(opens: bool, only_token: bool, new_token: bool, as_json: bool) -> 
     else:
         click.echo(token if only_token else url)
     if opens:
-        import webbrowser
-
-        if not webbrowser.open(url):
-            click.echo("No browser was found here. Paste the address into one.", err=True)
+        open_in_browser(url)

@@ -1,7 +1,7 @@
 """The command `doctor`."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
 
@@ -9,58 +9,58 @@ from bard.cli.context import NEEDS_ATTENTION, current_home, json_option, open_no
 from bard.cli.passphrase import FILE, ask_passphrase, passphrase_option
 from bard.text import aligned, printable
 
+if TYPE_CHECKING:
+    from bard.home.answers import MemberCheckup
+
 
 @click.command()
 @click.option("--kit", "path", type=FILE, metavar="FILE", help="Also check this recovery kit.")
 @passphrase_option
 @json_option
 def doctor(path: Path | None, as_json: bool) -> None:
-    """Check the network, clocks, disk, leases and kit, and say what to do.
+    """Check the network, clocks, disk, leases, undo window and kit, and say what to do.
 
-    The exit code is 3 when something needs attention.
+    The exit code is 3 when something needs attention. Advice, marked --, leaves it at 0.
 
     \b
     Examples:
       bard doctor
       bard doctor --kit attic.kit
     """
-    from bard.node import diagnosis
-    from bard.node.seat import Seat
+    from msgspec import to_builtins
+
+    from bard.client.doctor import examine
     from bard.wire.kit import read_kit
 
-    kit = read_kit(path, ask_passphrase) if path else None
+    kit_file = (read_kit(path, ask_passphrase), path) if path else None
     with open_node() as node:
-        checkup, status = node.checkup(), node.status()
-        findings = list(diagnosis.diagnose(status, checkup))
-        if kit and path:
-            roster = Seat(node, current_home().read_identity().signer()).chain().latest
-            findings += diagnosis.judge_kit(status, roster, kit, path, current_home().path)
-    findings.append(diagnosis.judge_identities(status, kit is not None))
-    members = [one | {"route": status["routes"].get(one["name"])} for one in checkup["members"]]
+        checked, routes, findings, verdict = examine(node, current_home().path, kit_file)
     if as_json:
-        rows = [{"ok": not one.remedy} | one._asdict() for one in findings]
-        print_json({"members": members, "findings": rows})
+        members = [to_builtins(one) | {"route": routes.get(one.name)} for one in checked]
+        rows = [{"ok": not one.needs_attention} | one._asdict() for one in findings]
+        print_json({"verdict": verdict, "members": members, "findings": rows})
     else:
-        lines = [*_table(members), ""]
+        lines = [*_table(checked, routes), ""]
         for one in findings:
-            lines.append(f"{'!!' if one.remedy else 'ok'}  {one.topic:<8} {one.text}")
+            mark = "!!" if one.needs_attention else "--" if one.remedy else "ok"
+            lines.append(f"{mark}  {one.topic:<8} {one.text}")
             lines += [f"{'':<13}{one.remedy}"] if one.remedy else []
         click.echo("\n".join(map(printable, lines)))
-    if any(one.remedy for one in findings):
+    if any(one.needs_attention for one in findings):
         click.get_current_context().exit(NEEDS_ATTENTION)
 
 
-def _table(members: list[dict[str, Any]]) -> list[str]:
+def _table(members: list["MemberCheckup"], routes: dict[str, str]) -> list[str]:
     words = {True: "yes", False: "no", None: "-"}
     rows = [("Member", "Link", "I dial it", "It dials me", "Round trip", "Linked to")]
     rows += [
         (
-            one["name"],
-            one["route"] or "none",
-            words[one["i_can_dial"]],
-            words[one.get("can_dial_me")],
-            f"{one['round_trip_ms']} ms" if one["answers"] else "-",
-            " ".join(one.get("linked", "-")),
+            one.name,
+            routes.get(one.name) or "none",
+            words[one.i_can_dial],
+            words[one.can_dial_me],
+            f"{one.round_trip_ms} ms" if one.answers else "-",
+            "-" if one.linked is None else " ".join(one.linked),
         )
         for one in members
     ]

@@ -1,23 +1,22 @@
 """The commands `evidence list`, `export` and `verify`."""
 
 import re
-from contextlib import closing
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
 
-from bard.cli.context import current_home, json_option, print_json
+from bard.cli.context import current_home, json_option, open_node, print_json
+from bard.cli.passphrase import FILE
 from bard.errors import BardError, Malformed, UnknownVersion
 from bard.text import join_names, printable
 
-_FILE = click.Path(dir_okay=False, path_type=Path)
+if TYPE_CHECKING:
+    from bard.home.answers import ExportedProof
 
 
-def _proofs() -> list[dict[str, Any]]:
-    from bard.node.repository import connect
-
-    with closing(connect(current_home())) as node:
+def _proofs() -> list["ExportedProof"]:
+    with open_node() as node:
         return node.evidence()
 
 
@@ -50,17 +49,19 @@ def list_proofs(as_json: bool) -> None:
     """
     proofs = _proofs()
     if as_json:
-        print_json([{key: one[key] for key in one if key != "export"} for one in proofs])
+        from msgspec.structs import asdict
+
+        print_json([{k: v for k, v in asdict(one).items() if k != "export"} for one in proofs])
     elif not proofs:
         click.echo("There is no proof against any member.")
     else:
         for one in proofs:
-            click.echo(printable(f"{one['text']} ({one['kind']}, at height {one['height']:,})"))
+            click.echo(printable(f"{one.text} ({one.kind}, at height {one.height:,})"))
 
 
 @evidence.command()
 @click.argument("name", required=False)
-@click.option("-o", "--output", type=_FILE, help="Write to this file, not to standard output.")
+@click.option("-o", "--output", type=FILE, help="Write to this file, not to standard output.")
 def export(name: str | None, output: Path | None) -> None:
     """Print the proof against NAME, as text that anyone can verify.
 
@@ -70,7 +71,7 @@ def export(name: str | None, output: Path | None) -> None:
     Example:
       bard evidence export node3 --output node3.proof
     """
-    proofs = {one["accused"]: one["export"] for one in _proofs()}
+    proofs = {one.accused: one.export for one in _proofs()}
     if not proofs:
         raise BardError("There is no proof against any member, so there is nothing to export.")
     if name is None and len(proofs) == 1:
@@ -92,8 +93,11 @@ def _group_id(text: str) -> bytes:
 
 
 def _trusted_group(charter: Path | None, group: bytes | None) -> tuple[bytes, str]:
-    """A proof carries a charter of its own, which anyone could have made up."""
-    from bard.client.home import read_charter
+    """Return the id of the group to verify against, and where it came from.
+
+    The charter inside a proof will not do, since anyone could have made it up.
+    """
+    from bard.home.folder import read_charter
 
     if group is not None:
         if charter is not None:
@@ -110,7 +114,7 @@ def _trusted_group(charter: Path | None, group: bytes | None) -> tuple[bytes, st
 
 @evidence.command()
 @click.argument("file", type=click.Path(dir_okay=False, allow_dash=True, path_type=Path))
-@click.option("--charter", type=_FILE, help="The group's charter. Default: the one in your home.")
+@click.option("--charter", type=FILE, help="The group's charter. Default: the one in your home.")
 @click.option(
     "--group", type=_group_id, metavar="ID", help="The group's id, in place of a charter."
 )
@@ -125,7 +129,7 @@ def verify(file: Path, charter: Path | None, group: bytes | None, as_json: bool)
       bard evidence verify node3.proof
       bard evidence verify node3.proof --charter group/charter
     """
-    from bard.storage import evidence as proofs
+    from bard.storage.ledger import evidence as proofs
     from bard.wire.armor import read_armored
 
     group, source = _trusted_group(charter, group)

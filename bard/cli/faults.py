@@ -7,7 +7,7 @@ from bard.errors import BardError
 
 
 def fault_name(text: str) -> str:
-    """A click type. The empty name stands for no fault."""
+    """Check a fault's name, as a click type. The empty name stands for no fault."""
     from bard.faults.table import find
 
     try:

@@ -8,17 +8,18 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import click
 
-from bard.cli.context import F, current_home, json_option, open_node, print_json
-from bard.cli.homes import roster_lines, say, say_roster
+from bard.cli import rescue
+from bard.cli.context import F, current_home, json_option, open_node, print_json, say
+from bard.cli.joining import start
 from bard.cli.passphrase import FILE, is_interactive
+from bard.cli.roster_views import describe_window, roster_lines, say_roster
 from bard.errors import BardError
 from bard.text import join_names
 from bard.units import format_duration, format_size
 
 if TYPE_CHECKING:
-    from bard.node.authority import Ruling
-    from bard.node.seat import Seat
-    from bard.storage.membership import Order
+    from bard.client.membership.roster_client import RosterClient
+    from bard.storage.ledger.membership import Order, OrderedChange
 
 _PROGRESS_S = 10.0
 
@@ -29,45 +30,43 @@ def group() -> None:
 
     \b
     Examples:
+      bard group start attic --kit attic.kit --address attic.example.net:7401
       bard group new *.card --authority authority.key > invitation.txt
       bard group admit garage.card --authority authority.key > invitation.txt
       bard group set contribution=500GiB
     """
 
 
+group.add_command(start)
+group.add_command(rescue.rescue)
+group.add_command(rescue.authority)
+
+
 @contextmanager
-def _open_seat() -> Iterator["Seat"]:
-    from bard.node.seat import Seat
+def _open_roster() -> Iterator["RosterClient"]:
+    from bard.client.membership.roster_client import RosterClient
 
     with open_node() as node:
-        yield Seat(node, current_home().read_identity().signer())
+        yield RosterClient(node, current_home().read_identity().signer())
 
 
 class _Signing(NamedTuple):
+    """The options of a command that signs an order."""
+
     authority: Path | None
     offline: bool
     serial: int | None
 
-    def key_file(self) -> Path:
-        from bard.client.home import CHARTER
-
-        if self.authority is not None:
-            return self.authority
-        folder = current_home().path.resolve().parent
-        if (folder / CHARTER).is_file() and (folder / "authority.key").is_file():
-            return folder / "authority.key"  # a local group's
-        raise BardError(
-            "Only the group's authority can order this. Name its key with --authority FILE."
-        )
-
-    def order(self, ruling: "Ruling") -> None:
-        from bard.node import authority
+    def order(self, change: "OrderedChange") -> None:
+        """Sign an order, and submit it or, with --offline, print it."""
+        from bard.client.membership import authority
         from bard.wire.founding import read_authority
 
-        order = authority.sign(read_authority(self.key_file()), ruling, self.serial)
+        key_file = self.authority or authority.local_key_file(current_home())
+        order = authority.sign(read_authority(key_file), change, self.serial)
         if self.offline:
             click.echo(authority.format_order(order), nl=False)
-            say(f"Signed: {authority.describe(ruling)}. Give it to a member: `bard group submit`.")
+            say(f"Signed: {authority.describe(change)}. Give it to a member: `bard group submit`.")
         else:
             _submit(order)
 
@@ -78,7 +77,7 @@ def _signing_options(command: F) -> F:
             "--serial",
             type=click.IntRange(0, 2**50 - 1),
             metavar="NUMBER",
-            help="Above that of earlier orders. Default: the time in milliseconds.",
+            help="The order's number, above all earlier ones. Default: the time in milliseconds.",
         ),
         click.option(
             "--offline", is_flag=True, help="Only print the signed order, for `group submit`."
@@ -88,7 +87,7 @@ def _signing_options(command: F) -> F:
             envvar="BARD_AUTHORITY",
             type=FILE,
             metavar="FILE",
-            help="The authority's key. Default: $BARD_AUTHORITY, or that of a local group.",
+            help="The authority's key. Default: $BARD_AUTHORITY, or the one in this home.",
         ),
     ):
         command = option(command)
@@ -96,24 +95,27 @@ def _signing_options(command: F) -> F:
 
 
 def _submit(order: "Order") -> None:
-    from bard.node.authority import describe
-    from bard.node.seat import weakness
-    from bard.storage import membership as m
+    from bard.client.membership.authority import describe
+    from bard.client.membership.roster_client import f_zero_warning
+    from bard.storage.ledger import membership as m
     from bard.wire.founding import format_invitation
 
-    ruling = order.peek().change
-    with _open_seat() as seat:
-        seat.submit(order)
-        say(f"Done: {describe(ruling)}.")
-        if isinstance(ruling, m.Admit):
-            click.echo(format_invitation(seat.invitation(ruling.member.name)), nl=False)
-            say(f"Send the invitation to {ruling.member.name}, who should start its node soon.")
-        elif isinstance(ruling, m.Remove):
+    change = order.peek().change
+    with _open_roster() as client:
+        client.submit(order)
+        say(f"Done: {describe(change)}.")
+        if isinstance(change, m.Admit):
+            click.echo(format_invitation(client.invitation(change.member.name)), nl=False)
+            name = change.member.name
+            is_seated = client.chain().latest.is_seated(name)
+            then = "should start its node soon" if is_seated else "gets its seat when its node runs"
+            say(f"Send the invitation to {name}, who {then}.")
+        elif isinstance(change, m.Remove):
             say(
-                f"The members now rebuild what {ruling.name} held. Remove nobody else until "
+                f"The members now rebuild what {change.name} held. Remove nobody else until "
                 "`bard status` is content on each of them."
             )
-        if warning := weakness(seat.chain().latest):
+        if warning := f_zero_warning(client.chain().latest):
             say(warning)
 
 
@@ -143,11 +145,11 @@ def new(cards: tuple[Path, ...], key_file: Path, assignments: tuple[str, ...]) -
     Example:
       bard group new *.card --authority authority.key --set lease=180d > invitation.txt
     """
-    from bard.node import authority
-    from bard.rsm.notary import RosterChain
+    from bard.client.membership import authority
+    from bard.rsm.certificates import RosterChain
     from bard.wire.founding import format_invitation
 
-    invitation = authority.found(authority.read_members(cards), assignments, key_file)
+    invitation = authority.found_group(authority.read_members(cards), assignments, key_file)
     assert invitation.charter is not None
     click.echo(format_invitation(invitation), nl=False)
     say_roster(RosterChain(invitation.charter))
@@ -161,22 +163,16 @@ def new(cards: tuple[Path, ...], key_file: Path, assignments: tuple[str, ...]) -
 @click.argument("card", type=FILE)
 @_signing_options
 def admit(card: Path, authority: Path | None, offline: bool, serial: int | None) -> None:
-    """Give a newcomer a seat, and print its invitation.
+    """Admit a newcomer, and print its invitation.
 
     \b
     Example:
       bard group admit garage.card --authority authority.key > invitation.txt
     """
-    from bard.node.authority import read_members
-    from bard.storage.membership import Admit
+    from bard.client.membership.authority import read_member
+    from bard.storage.ledger.membership import Admit
 
-    members = read_members([card])
-    if len(members) > 1:
-        names = join_names([one.name for one in members])
-        raise BardError(
-            f"{card} holds the cards of {names}. Admit one at a time, from its own file."
-        )
-    _Signing(authority, offline, serial).order(Admit(members[0]))
+    _Signing(authority, offline, serial).order(Admit(read_member(card)))
 
 
 @group.command()
@@ -189,7 +185,7 @@ def remove(name: str, authority: Path | None, offline: bool, serial: int | None)
     Example:
       bard group remove garage --authority authority.key
     """
-    from bard.storage.membership import Remove
+    from bard.storage.ledger.membership import Remove
     from bard.wire.founding import check_name
 
     check_name(name)
@@ -206,11 +202,29 @@ def readmit(name: str, authority: Path | None, offline: bool, serial: int | None
     Example:
       bard group readmit garage --authority authority.key
     """
-    from bard.storage.membership import Readmit
+    from bard.storage.ledger.membership import Readmit
     from bard.wire.founding import check_name
 
     check_name(name)
     _Signing(authority, offline, serial).order(Readmit(name))
+
+
+@group.command()
+@_signing_options
+def upgrade(authority: Path | None, offline: bool, serial: int | None) -> None:
+    """Switch to the newest rules without waiting for members who still run an older bard.
+
+    The group switches by itself once everyone has upgraded. After this order, a member that has
+    not counts as away until it does.
+
+    \b
+    Example:
+      bard group upgrade --authority authority.key
+    """
+    from bard.storage.ledger.membership import Upgrade
+    from bard.wire.versions import NEWEST
+
+    _Signing(authority, offline, serial).order(Upgrade(NEWEST))
 
 
 @group.command("set")
@@ -219,31 +233,40 @@ def readmit(name: str, authority: Path | None, offline: bool, serial: int | None
 def set_(
     assignments: tuple[str, ...], authority: Path | None, offline: bool, serial: int | None
 ) -> None:
-    """Change your own contribution or address, or, as the authority, the group's f.
+    """Change your contribution, undo_window or address, or, as the authority, the group's f.
+
+    A shorter undo_window takes effect only when the present one has passed.
 
     \b
     Examples:
       bard group set contribution=500GiB
+      bard group set undo_window=14d
       bard group set address=attic.example.org:7401
       bard group set f=2 --authority authority.key
     """
-    from bard.node.seat import parse_changes
-    from bard.storage.membership import SetF
+    from bard.client.membership.roster_client import parse_changes
+    from bard.storage.ledger.membership import SetF
 
-    f, address, contribution = parse_changes(assignments)
+    f, address, contribution, undo_window_ms = parse_changes(assignments)
     if f is not None:
         _Signing(authority, offline, serial).order(SetF(f))
         return
     if offline:
         raise click.UsageError("Only the authority's orders can be signed --offline.")
-    with _open_seat() as seat:
-        seat.update(address, contribution)
+    with _open_roster() as client:
+        if undo_window_ms is not None:
+            client.set_undo_window(undo_window_ms)
+            with open_node() as node:
+                say(f"Undo window: {describe_window(node.read_status().undo)}.")
+        if (address, contribution) != (None, None):
+            client.update(address, contribution)
     if contribution is not None:
-        say(f"{seat.name} now lends {format_size(contribution)}.")
+        say(f"{client.name} now lends {format_size(contribution)}.")
     if address is not None:
+        action = f"dial {client.name} at {address}" if address else "wait to be dialed"
         say(
-            f"The others now {f'dial {seat.name} at {address}' if address else 'wait to be dialed'}"
-            ". If the node has to listen elsewhere, change `listen` in bard.toml and restart it."
+            f"The others now {action}. "
+            "If the node has to listen elsewhere, change `listen` in bard.toml and restart it."
         )
 
 
@@ -256,7 +279,7 @@ def submit(order: Path) -> None:
     Example:
       bard group submit garage.order > invitation.txt
     """
-    from bard.node.authority import read_order
+    from bard.client.membership.authority import read_order
 
     _submit(read_order(order))
 
@@ -272,8 +295,8 @@ def invite(name: str) -> None:
     """
     from bard.wire.founding import format_invitation
 
-    with _open_seat() as seat:
-        click.echo(format_invitation(seat.invitation(name)), nl=False)
+    with _open_roster() as client:
+        click.echo(format_invitation(client.invitation(name)), nl=False)
 
 
 @group.command()
@@ -289,22 +312,22 @@ def leave(now: bool, yes: bool) -> None:
     Example:
       bard group leave
     """
-    with _open_seat() as seat:
-        seat.check_may_leave()
-        lease = format_duration(seat.chain().latest.rules.lease_ms)
-        warning = f"The backups of {seat.name} will no longer be renewed, and end within {lease}."
+    with _open_roster() as client:
+        client.check_may_leave()
+        lease = format_duration(client.chain().latest.rules.lease_ms)
+        warning = f"The backups of {client.name} will no longer be renewed, and end within {lease}."
         if yes or not is_interactive():
             say(warning)
         elif not click.confirm(f"{warning} Leave?", err=True):
             raise BardError("Nothing was changed.")
         due = 0.0
-        for held in () if now else seat.drain():
+        for held in () if now else client.drain():
             if time.monotonic() >= due:
                 due = time.monotonic() + _PROGRESS_S
                 size = format_size(sum(held.values()))
                 say(f"Waiting for {join_names(list(held))} to move {size} away.")
-        seat.leave()
-    say(f"{seat.name} has left the group. Its node can be stopped.")
+        client.leave()
+    say(f"{client.name} has left the group. Its node can be stopped.")
 
 
 @group.command()
@@ -316,20 +339,22 @@ def show(as_json: bool) -> None:
     Example:
       bard group show
     """
-    from bard.node.seat import summary
+    from bard.client.membership.roster_client import roster_json
 
-    with _open_seat() as seat:
-        chain = seat.chain()
-    report = summary(chain)
+    with _open_roster() as client:
+        chain = client.chain()
+    report = roster_json(chain)
     if as_json:
         print_json(report)
         return
     click.echo("\n".join([*roster_lines(chain), ""]))
     for key, value in report["rules"].items():
-        click.echo(f"  {key.removesuffix('_ms'):<20} {_exact(value) if '_ms' in key else value}")
+        click.echo(
+            f"  {key.removesuffix('_ms'):<20} {_exact_duration(value) if '_ms' in key else value}"
+        )
 
 
-def _exact(ms: int) -> str:
-    """As --set takes it."""
+def _exact_duration(ms: int) -> str:
+    """Format a duration without rounding, as --set takes it."""
     units = (("d", 86_400_000), ("h", 3_600_000), ("m", 60_000), ("s", 1000), ("ms", 1))
     return next(f"{ms // size}{unit}" for unit, size in units if ms % size == 0)

@@ -1,19 +1,21 @@
 """The commands `recover` and `kit`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from bard.cli.context import (
     NEEDS_ATTENTION,
+    address_options,
     chosen_peers,
+    command_for_home,
     current_home,
     json_option,
     peer_option,
     print_json,
+    say,
 )
-from bard.cli.homes import own_command, place_options, say
 from bard.cli.passphrase import (
     FILE,
     ask_passphrase,
@@ -24,10 +26,6 @@ from bard.cli.passphrase import (
 )
 from bard.errors import BardError
 from bard.units import plural
-
-if TYPE_CHECKING:
-    from bard.wire.kit import Kit
-    from bard.wire.roster import Roster
 
 _REPLACE_COPIES = "Replace the copies that you keep elsewhere."
 
@@ -41,15 +39,19 @@ def _identities_left(count: int) -> str:
 @peer_option
 @passphrase_option
 @click.option("--address", metavar="HOST:PORT", help="Where the others dial you, if that is new.")
-@place_options
+@address_options
 @click.option(
-    "--set", "assignments", multiple=True, metavar="KEY=VALUE", help="parity or repair_after."
+    "--set",
+    "assignments",
+    multiple=True,
+    metavar="KEY=VALUE",
+    help="A setting of the new home: parity or repair_after. Repeatable.",
 )
 @click.option(
     "--identity",
     type=int,
     metavar="NUMBER",
-    help="Skip ahead to this one, if an earlier recover made a home that may still start.",
+    help="Skip ahead to this identity, if an earlier recover made a home that may still start.",
 )
 @json_option
 def recover(
@@ -71,14 +73,14 @@ def recover(
       bard recover --kit attic.kit
       bard recover --kit attic.kit --peer office.example.net:7401
     """
-    from bard.node import recovery
-    from bard.node.homes import Wishes
-    from bard.node.repository import start_command
+    from bard.client.membership import recovery
+    from bard.client.membership.new_home import HomeOptions
+    from bard.client.repository import start_command
     from bard.wire.kit import read_kit
 
-    home, wishes = current_home(), Wishes(address, listen, api, assignments)
-    recovery.require_vacant(home)
-    done = recovery.recover(home, read_kit(path, ask_passphrase), chosen_peers(), wishes, identity)
+    home, options = current_home(), HomeOptions(address, listen, api, assignments)
+    recovery.require_no_home(home)
+    done = recovery.recover(home, read_kit(path, ask_passphrase), chosen_peers(), options, identity)
     name, left = done.member.name, done.identities_left
     if as_json:
         print_json({"member": name, "identity": done.identity, "identities_left": left})
@@ -86,10 +88,14 @@ def recover(
         click.echo(f"{home.path} is the new home of {name}. {_identities_left(left)} after this.")
     say(f"Start its node, which takes the seat back:\n  {start_command(home)}")
     if done.address != done.member.address:
-        command = own_command("group", "set", f"address={done.address}")
+        command = command_for_home("group", "set", f"address={done.address}")
         say(f"Then tell the group where you are now:\n  {command}")
-    if done.member.standing == "evicted":
-        say(f"{name} is evicted. To back up again, ask the group's authority to readmit it.")
+    if done.member.standing != "seated":
+        state = "is evicted" if done.member.standing == "evicted" else "has left the group"
+        say(
+            f"{name} {state}. To back up again, start the node, then ask the group's authority "
+            "to readmit it."
+        )
 
 
 @click.group()
@@ -100,39 +106,6 @@ def kit() -> None:
     Example:
       bard kit check attic.kit
     """
-
-
-def _read(path: Path) -> tuple["Kit", str | None]:
-    """The kit, and the passphrase that it took."""
-    from bard.wire.kit import read_kit
-
-    used = None
-
-    def ask() -> str | None:
-        nonlocal used
-        used = ask_passphrase()
-        return used
-
-    opened = read_kit(path, ask)
-    return opened, used
-
-
-def _write(path: Path, opened: "Kit", words: str | None) -> None:
-    from bard.client.home import replace_private
-    from bard.wire.kit import format_kit
-
-    replace_private(path, format_kit(opened, words).encode())
-
-
-def _look_up(opened: "Kit") -> tuple["Roster", "Kit"]:
-    """The roster, and the kit as it would be written today."""
-    import asyncio
-
-    from bard.node.discovery import find_with_kit
-    from bard.wire.keys import MasterSeed
-
-    roster = asyncio.run(find_with_kit(opened, chosen_peers())).latest
-    return roster, opened.for_member(opened.group, roster, opened.name, MasterSeed(opened.seed))
 
 
 @kit.command()
@@ -150,27 +123,25 @@ def check(path: Path, offline: bool, as_json: bool) -> None:
     Example:
       bard kit check attic.kit
     """
+    from bard.client.membership import kit_file
     from bard.wire.armor import short_id
 
-    opened, words = _read(path)
-    addresses = {one.name: one.address for one in opened.contacts}
+    opened, words = kit_file.unlock(path, ask_passphrase)
     report: dict[str, Any] = {
         "member": opened.name,
         "group": opened.group.hex(),
         "has_passphrase": words is not None,
-        "contacts": addresses,
+        "contacts": kit_file.addresses(opened),
     }
     lines = [
         f"The kit of {opened.name}, in group {short_id(opened.group)}, is intact. "
         f"It has {'a' if words else 'no'} passphrase."
     ]
     if not offline:
-        roster, fresh = _look_up(opened)
-        member = roster[opened.name]
-        left = len(member.keys) - 1 - member.identity
-        is_current = addresses == {one.name: one.address for one in fresh.contacts}
-        report |= {"standing": member.standing, "identities_left": left, "current": is_current}
-        lines.append(f"The group knows it ({member.standing}). {_identities_left(left)}.")
+        peers = chosen_peers() or kit_file.peers_from(current_home(), opened)
+        standing, left, _, is_current = kit_file.look_up(opened, peers)
+        report |= {"standing": standing, "identities_left": left, "current": is_current}
+        lines.append(f"The group knows it ({standing}). {_identities_left(left)}.")
         if not is_current:
             lines.append(f"Members or addresses have changed. Run `bard kit refresh {path}`.")
     if as_json:
@@ -192,9 +163,13 @@ def refresh(path: Path) -> None:
     Example:
       bard kit refresh attic.kit --peer office.example.net:7401
     """
-    opened, words = _read(path)
-    _, fresh = _look_up(opened)
-    _write(path, fresh, words)
+    from bard.client.membership import kit_file
+
+    opened, words = kit_file.unlock(path, ask_passphrase)
+    home = current_home()
+    fresh = kit_file.look_up(opened, chosen_peers() or kit_file.peers_from(home, opened)).fresh
+    kit_file.rewrite(path, fresh, words)
+    kit_file.note_refreshed(home, fresh)
     say(f"{path} now lists {plural(len(fresh.contacts), 'other member')}. {_REPLACE_COPIES}")
 
 
@@ -215,9 +190,11 @@ def passphrase(path: Path, new_passphrase_file: Path | None, remove: bool) -> No
     Example:
       bard kit passphrase attic.kit
     """
+    from bard.client.membership import kit_file
+
     if remove and new_passphrase_file:
         raise click.UsageError("Give either --remove or --new-passphrase-file.")
-    opened, _ = _read(path)
+    opened, _ = kit_file.unlock(path, ask_passphrase)
     words = None if remove else given_passphrase(new_passphrase_file, "BARD_NEW_PASSPHRASE")
     if words is None and not remove:
         if not is_interactive():
@@ -226,7 +203,7 @@ def passphrase(path: Path, new_passphrase_file: Path | None, remove: bool) -> No
                 "--new-passphrase-file, or use --remove."
             )
         words = prompt_twice("The new passphrase")
-    _write(path, opened, words)
+    kit_file.rewrite(path, opened, words)
     say(
         f"{path} now has {'the new' if words else 'no'} passphrase. "
         f"Older copies still open as before. {_REPLACE_COPIES}"

@@ -1,12 +1,19 @@
 """The command `lab incentives`."""
 
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from bard.cli.context import json_option, print_json
+from bard.system.processes import worker_pool
 
+if TYPE_CHECKING:
+    from bard.lab.adversary.search import Tried
+
+_TRIALS = 40
+_SHOWN = 10
 _BAR = 24  # characters, each way
 
 
@@ -30,16 +37,57 @@ def _print_table(rows: list[dict[str, Any]]) -> None:
     click.echo("\nUtilities are in megabytes of traffic. Bars show the square root of the gain.")
 
 
+def _search(seed: int, count: int, as_json: bool) -> bool:
+    """Print the best strategies found, and return whether one pays or breaks a promise."""
+    from bard.lab.adversary.search import MARGIN, Search
+
+    with worker_pool() as pool:
+        search = Search(seed, partial(pool.starmap, chunksize=1))
+        for number, tried in enumerate(search.run(count), start=1):
+            click.echo(f"trial {number}: {_describe(tried)}", err=True)
+    ranked = sorted(search.tried, key=lambda one: (not one.measured.broken, -one.gain))
+    paying = sum(one.pays for one in ranked)
+    if as_json:
+        print_json([one.row() for one in ranked])
+    else:
+        click.echo("\n".join(["The best:", *map(_describe, ranked[:_SHOWN])]))
+        click.echo(f"{paying} of {len(ranked)} strategies beat obedience by over {MARGIN:.1%}.")
+    return bool(paying or ranked[0].measured.broken)
+
+
+def _describe(tried: "Tried") -> str:
+    strategy, payoff, broken, _ = tried.measured
+    result = f"BROKEN: {broken}" if broken else f"{tried.gain:+.1%}"
+    notes = " PAYS" * tried.pays + " evicted" * payoff.evicted
+    return f"{result}{notes} ({strategy.arena}) {strategy}"
+
+
 @click.command()
-@click.option("--only", multiple=True, metavar="DEVIATION", help="Try just this one. Repeatable.")
-@click.option("--controls", is_flag=True, help="Instead, switch each defence off in turn.")
-@click.option("--seed", type=click.IntRange(0), default=0, help="Default: 0.")
 @click.option(
-    "--chart", type=click.Path(dir_okay=False, path_type=Path), help="Also draw an SVG chart."
+    "--only", multiple=True, metavar="DEVIATION", help="Try just this deviation. Repeatable."
+)
+@click.option("--controls", is_flag=True, help="Instead, switch each defence off in turn.")
+@click.option("--search", is_flag=True, help="Instead, look for a generated strategy that pays.")
+@click.option(
+    "--trials", "count", type=click.IntRange(1), help="Strategies for --search. Default: 40."
+)
+@click.option(
+    "--seed", type=click.IntRange(0), default=0, help="The seed of every trial. Default: 0."
+)
+@click.option(
+    "--chart",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="Also draw an SVG chart, in this file.",
 )
 @json_option
 def incentives(
-    only: tuple[str, ...], controls: bool, seed: int, chart: Path | None, as_json: bool
+    only: tuple[str, ...],
+    controls: bool,
+    search: bool,
+    count: int | None,
+    seed: int,
+    chart: Path | None,
+    as_json: bool,
 ) -> None:
     """Measure whether cheating pays: one member deviates, and its costs and service are counted.
 
@@ -51,7 +99,15 @@ def incentives(
       bard lab incentives
       bard lab incentives --only skip-votes --json
       bard lab incentives --controls
+      bard lab incentives --search --trials 200
     """
+    if search and (only or controls or chart):
+        raise click.UsageError("--search goes with none of --only, --controls and --chart.")
+    if count and not search:
+        raise click.UsageError("--trials goes with --search.")
+    if search:
+        click.get_current_context().exit(_search(seed, count or _TRIALS, as_json))
+
     from bard.lab.chart import bar_chart
     from bard.lab.sim.incentives import DEVIATIONS, compare, trials
 

@@ -25,7 +25,7 @@ def _pairs(texts: tuple[str, ...], option: str, example: str) -> dict[str, str]:
     help="Virtual time (the default), or one process per player on loopback.",
 )
 @click.option(
-    "--nodes", "--size", "-n", type=int, metavar="N", help="Players, producers or servers."
+    "--nodes", "--size", "-n", type=int, metavar="N", help="How many players, producers or servers."
 )
 @click.option("--f", "-f", "f", type=int, metavar="F", help="Byzantine players to tolerate.")
 @click.option(
@@ -36,7 +36,11 @@ def _pairs(texts: tuple[str, ...], option: str, example: str) -> dict[str, str]:
     help="How one player deviates. Repeatable. Replaces the scenario's own faults.",
 )
 @click.option(
-    "--set", "settings", multiple=True, metavar="KEY=VALUE", help="Repeatable; see above."
+    "--set",
+    "settings",
+    multiple=True,
+    metavar="KEY=VALUE",
+    help="One of the scenario's settings. Repeatable.",
 )
 @click.option("--seed", type=int, default=0, help="Decides every random choice. Default: 0.")
 @click.option("--study", is_flag=True, help="Measure the paper's claims over many simulated runs.")

@@ -9,7 +9,7 @@ import click
 
 class LazyGroup(click.Group):
     def __init__(self, modules: Mapping[str, str], **options: Any) -> None:
-        """Each command is the attribute of its own name in its module."""
+        """`modules` names each command's module, where it is the attribute of the same name."""
         super().__init__(**options)
         self._modules = modules
 

@@ -9,6 +9,7 @@ from typing import NoReturn
 import click
 
 from bard.cli.lazy import LazyGroup
+from bard.cli.streams import abandon_output, prepare_streams
 from bard.errors import BardError
 from bard.text import printable
 
@@ -19,29 +20,38 @@ _COMMANDS = {
     "backup": "bard.cli.backups",
     "snapshots": "bard.cli.backups",
     "ls": "bard.cli.backups",
-    "restore": "bard.cli.backups",
-    "find": "bard.cli.browse",
-    "diff": "bard.cli.browse",
-    "dump": "bard.cli.browse",
+    "restore": "bard.cli.restore",
+    "find": "bard.cli.search",
+    "diff": "bard.cli.search",
+    "dump": "bard.cli.search",
+    "mount": "bard.cli.view",
+    "browse": "bard.cli.view",
     "forget": "bard.cli.retention",
     "prune": "bard.cli.retention",
+    "schedule": "bard.cli.schedule",
+    "notify": "bard.cli.notify",
+    "undo": "bard.cli.trash",
+    "trash": "bard.cli.trash",
     "serve": "bard.cli.serve",
-    "check": "bard.cli.upkeep",
-    "repair": "bard.cli.upkeep",
+    "check": "bard.cli.check",
+    "repair": "bard.cli.check",
     "evidence": "bard.cli.evidence",
     "init": "bard.cli.joining",
+    "invite": "bard.cli.invite",
     "join": "bard.cli.joining",
     "group": "bard.cli.group",
     "kit": "bard.cli.kit",
     "recover": "bard.cli.kit",
+    "device": "bard.cli.device",
     "dashboard": "bard.cli.dashboard",
     "doctor": "bard.cli.doctor",
     "completion": "bard.cli.completion",
     "compose": "bard.cli.compose",
     "faults": "bard.cli.faults",
-    "status": "bard.cli.reports",
-    "log": "bard.cli.reports",
+    "status": "bard.cli.status",
+    "log": "bard.cli.log",
     "node": "bard.cli.node",
+    "service": "bard.cli.service",
     "cluster": "bard.cli.cluster",
     "demo": "bard.cli.demo",
     "lab": "bard.cli.lab",
@@ -72,6 +82,7 @@ def bard(home: Path | None) -> None:
 
 def _fail(message: str, code: int = FAILED) -> NoReturn:
     click.echo("\n".join(printable(line) for line in message.split("\n")), err=True)
+    abandon_output()
     sys.exit(code)
 
 
@@ -92,6 +103,7 @@ def _explain(error: BaseException) -> str:
 def main() -> NoReturn:
     # At the default of 700, a tenth of a short command goes on searching its imports for cycles.
     gc.set_threshold(50_000)
+    prepare_streams()
     try:
         code = bard.main(prog_name="bard", standalone_mode=False)
     except click.ClickException as error:

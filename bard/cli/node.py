@@ -36,9 +36,13 @@ def run(fault: str | None) -> None:
       bard --home group/node3 node run --fault corrupt
     """
     # aiohttp reads every public CA certificate as it is imported. A node trusts its roster alone.
+    environment = dict(os.environ)
     os.environ["SSL_CERT_FILE"] = os.devnull
     from bard.faults.choice import choose_parts
     from bard.node import daemon
+
+    del os.environ["SSL_CERT_FILE"]  # notices and pings do need them
+    os.environ.update(environment)
 
     home = current_home()
     home.read_identity()

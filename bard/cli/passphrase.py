@@ -12,7 +12,7 @@ from bard.text import read_text
 FILE = click.Path(dir_okay=False, path_type=Path)
 
 
-def _note_file(context: click.Context, _: click.Parameter, path: Path | None) -> None:
+def _remember_file(context: click.Context, _: click.Parameter, path: Path | None) -> None:
     context.meta["passphrase_file"] = path
 
 
@@ -22,7 +22,7 @@ passphrase_option = click.option(
     type=FILE,
     metavar="FILE",
     expose_value=False,
-    callback=_note_file,
+    callback=_remember_file,
     help="Its first line is the kit's passphrase. Default: $BARD_PASSPHRASE, else a prompt.",
 )
 
@@ -32,6 +32,7 @@ def is_interactive() -> bool:
 
 
 def given_passphrase(path: Path | None, variable: str) -> str | None:
+    """Return the first line of the file, or with no file the environment variable."""
     if path is None:
         return os.environ.get(variable) or None
     if line := read_text(path).partition("\n")[0]:
@@ -45,10 +46,13 @@ def _given() -> str | None:
 
 
 def ask_passphrase() -> str | None:
-    """That of a kit which has one."""
+    """Get an existing kit's passphrase: the given one, or else from a prompt on a terminal."""
     if (given := _given()) or not is_interactive():
         return given
-    return str(click.prompt("The kit's passphrase", hide_input=True, err=True))
+    remembered = click.get_current_context().meta  # `restore --wait` opens the kit many times
+    if "passphrase" not in remembered:
+        remembered["passphrase"] = click.prompt("The kit's passphrase", hide_input=True, err=True)
+    return str(remembered["passphrase"])
 
 
 def prompt_twice(text: str, default: str | None = None) -> str:
@@ -59,7 +63,7 @@ def prompt_twice(text: str, default: str | None = None) -> str:
 
 
 def choose_passphrase() -> str | None:
-    """That of a new kit, which may have none."""
+    """Get a new kit's passphrase, which may be none. A prompt asks for it twice."""
     if (given := _given()) or not is_interactive():
         return given
     return prompt_twice("A passphrase for the kit, or Enter for none", default="") or None

@@ -1,14 +1,13 @@
 """The command `serve`: gateways through which other tools keep their data in the group."""
 
-import signal
 import sys
 from contextlib import suppress
 from pathlib import Path
 
 import click
 
-from bard.cli.context import kit_option, open_repository
-from bard.text import printable
+from bard.cli.context import kit_option, open_repository, port_option
+from bard.cli.context import say_printable as say
 
 
 @click.group()
@@ -22,9 +21,7 @@ def serve() -> None:
 
 
 @serve.command()
-@click.option(
-    "--port", type=click.IntRange(0, 65535), default=0, metavar="P", help="Default: any free one."
-)
+@port_option
 @kit_option
 def restic(port: int, kit: Path | None) -> None:
     """Be a REST server for restic, until Ctrl-C.
@@ -38,20 +35,16 @@ def restic(port: int, kit: Path | None) -> None:
       restic --repository-file url init
       restic --repository-file url backup photos
     """
-    from bard.client.restic_files import PREFIX
-    from bard.client.restic_gateway import Gateway
+    from bard.client.restic.files import PREFIX
+    from bard.client.restic.gateway import Gateway
+    from bard.client.restic.repositories import Repositories
 
-    def say(message: str) -> None:
-        click.echo("\n".join(map(printable, message.split("\n"))), err=True)
-
-    with (
-        open_repository(kit) as repository,
-        Gateway(repository.store, repository.secret, repository.cache_dir, port, say) as gateway,
-        suppress(KeyboardInterrupt),
-    ):
-        repository.store.list(PREFIX + "_/config/")  # No URL if the node does not answer.
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
-        click.echo(gateway.url)
+    def announce(url: str) -> None:
+        click.echo(url)
         if sys.stdout.isatty():
             say("Give this URL to `restic -r` in another terminal. Ctrl-C stops the gateway.")
-        gateway.serve_forever()
+
+    with open_repository(kit) as opened, suppress(KeyboardInterrupt):
+        repositories = Repositories(opened.store, opened.secret, opened.cache_dir, say)
+        opened.store.list(PREFIX + "_/config/")  # No URL if the node does not answer.
+        Gateway(repositories, say).run(port, announce)

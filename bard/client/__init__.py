@@ -1,1 +1,1 @@
-"""The signed HTTP client of one's own node."""
+"""What commands do: use one's own node or a kit, join and leave a group, serve restic."""

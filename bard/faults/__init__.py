@@ -1,1 +1,1 @@
-"""Misbehaviours, each wrapped around an honest node."""
+"""Misbehaviours, each a subclass of one part of an honest node. `table` gives them names."""

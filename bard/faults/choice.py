@@ -1,19 +1,22 @@
-"""Which fault a node was told to run with, and the warning that goes with it."""
+"""Finds the fault that a node was told to run with, and warns of it."""
 
 import os
 import sys
 import time
 from contextlib import suppress
 
-from bard.client.home import Home
 from bard.errors import BardError
 from bard.faults.table import find
+from bard.home.folder import Home
+from bard.home.settings import read_settings
 from bard.node.node import HONEST, Parts
-from bard.node.settings import read_settings
 
 
 def choose_parts(home: Home, flag: str | None) -> Parts:
-    """The flag beats the environment, which beats the file. An empty name means no fault."""
+    """Return the parts to build the node from: the honest ones, unless a fault is named.
+
+    The flag beats the environment, which beats the settings file. An empty name means no fault.
+    """
     sources = {
         "--fault": flag,
         "BARD_FAULT": os.environ.get("BARD_FAULT"),
@@ -35,6 +38,7 @@ def choose_parts(home: Home, flag: str | None) -> Parts:
 
 
 def _warn(home: Home, text: str) -> None:
+    """Write to standard error and to the node's log, but only once if they are the same file."""
     line = f"{time.strftime('%F %T')} WARNING {text}"
     print(line, file=sys.stderr, flush=True)
     with suppress(OSError), home.log_file.open("a") as log:

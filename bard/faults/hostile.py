@@ -1,4 +1,4 @@
-"""Faults that reach across the levels: silence, slander and garbage."""
+"""Faults that reach across the levels: silence, false accusations and garbage."""
 
 import asyncio
 from collections import deque
@@ -16,33 +16,37 @@ from bard.rsm import messages as m
 from bard.rsm.records import MAX_BATCH_BYTES, Batch, Equivocation, Proposal
 from bard.rsm.replica import Replica
 from bard.storage import records as s
-from bard.storage.auditor import Auditor
-from bard.storage.caller import Heard, Unanswered
-from bard.storage.ledger import Accusation
-from bard.storage.peers import Peers
-from bard.storage.proofs import Proof
+from bard.storage.ledger.ledger import Accusation
+from bard.storage.ledger.proofs import Proof
+from bard.storage.owner.auditor import Auditor
+from bard.storage.owner.storer_client import CheckedReply, Unanswered
+from bard.storage.owner.witnessed_client import WitnessedClient
 from bard.wire import merkle
 from bard.wire.codec import Buffer, Tagged, digest, encode
 from bard.wire.signed import Signed
 from bard.witness.records import Answer, Reply, Request
 
 
-class Mute(Driver):
+class SilentDriver(Driver):
+    """Sends no packet of the log."""
+
     def transmit(self, peer: str, packet: bytes) -> None:
-        """Nothing leaves."""
+        """Drop the packet."""
 
 
-class MuteCaller(Peers):
+class SilentClient(WitnessedClient):
+    """Calls no storer, and takes each one to be away."""
+
     async def call(
         self, name: str, request: Signed, question: s.Question, payload: Buffer
-    ) -> Heard:
+    ) -> CheckedReply:
         raise Unanswered(name, "away")
 
 
-class Forger(Replica):
+class ProofForgingReplica(Replica):
     """Badlists everyone, and brings proofs whose victims never signed them."""
 
-    half_truths: tuple[Proof, ...] = ()
+    false_proofs: tuple[Proof, ...] = ()
 
     def make_batch(self, now_ms: int, wall_ms: int) -> Batch:
         batch, roster = super().make_batch(now_ms, wall_ms), self.log.state.roster
@@ -56,7 +60,7 @@ class Forger(Replica):
         request = self.signer.sign(Request(victim, b"", 0, encode(s.Ping()), 0, nothing))
         reply = Reply(forge(Answer(request.id, digest(body), 0, nothing)), body)
         twice = (forge(Proposal(self.log.height, digest(value))) for value in (b"a", b"b"))
-        proofs = (Proof(request, reply), *self.half_truths)
+        proofs = (Proof(request, reply), *self.false_proofs)
         has_room = sum(map(len, batch.commands)) < MAX_BATCH_BYTES // 2
         return replace(
             batch,
@@ -66,30 +70,37 @@ class Forger(Replica):
         )
 
 
-class Framer(Peers):
-    """Submits true replies as proofs, each paired with its own request and with the one before."""
+class FalseProofClient(WitnessedClient):
+    """Passes true replies to its `ProofForgingReplica`, to be submitted as proofs.
+
+    Each is paired with its own request, and with the request before.
+    """
 
     _earlier: Signed | None = None
 
-    def hear(self, request: Signed, question: s.Question, reply: Reply, payload: Buffer) -> Heard:
-        replica, earlier, self._earlier = self.group.replica, self._earlier or request, request
-        if isinstance(replica, Forger) and len(request.body) + len(reply.body) < 2048:
-            replica.half_truths = (Proof(request, reply), Proof(earlier, reply))
-        return super().hear(request, question, reply, payload)
+    def check_reply(
+        self, request: Signed, question: s.Question, reply: Reply, payload: Buffer
+    ) -> CheckedReply:
+        replica, earlier, self._earlier = self.group._replica, self._earlier or request, request
+        if isinstance(replica, ProofForgingReplica) and len(request.body) + len(reply.body) < 2048:
+            replica.false_proofs = (Proof(request, reply), Proof(earlier, reply))
+        return super().check_reply(request, question, reply, payload)
 
 
-class Slanderer(Auditor):
-    def find_understated(self) -> list[str]:
+class FalselyAccusingAuditor(Auditor):
+    """Accuses each of its storers of declaring less than it stores."""
+
+    async def find_understated(self) -> list[str]:
         return self.owner.storers()
 
 
-class GarbageSender(Driver):
-    """Does its duty, and between times sends what no decoder should survive unguarded."""
+class GarbageSendingDriver(Driver):
+    """Follows the protocol, and also sends malformed, oversized and replayed messages."""
 
     async def run(self) -> None:
         self._recent: deque[bytes] = deque(maxlen=64)
         async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(self._litter())
+            tasks.create_task(self._send_junk())
             if isinstance(self.host.network, TlsNetwork):  # the simulator has no frames
                 tasks.create_task(self._break_frames())
             await super().run()
@@ -113,7 +124,7 @@ class GarbageSender(Driver):
             ]
         )
 
-    async def _litter(self) -> None:
+    async def _send_junk(self) -> None:
         replica, random, network = self.engine.replica, self.host.random, self.host.network
         while True:
             await asyncio.sleep(min(0.2, replica.rules.turn_timeout_ms / 4000))
@@ -126,7 +137,7 @@ class GarbageSender(Driver):
                 await network.call(peer, Parcel(junk[:100_000], junk), 1)
 
     async def _break_frames(self) -> None:
-        """Over connections of its own, since the honest network refuses to send these."""
+        """Send frames with false sizes, over connections of its own: `TlsNetwork` refuses to."""
         replica, random = self.engine.replica, self.host.random
         endpoint = Endpoint(replica.signer, replica.log.state.roster)
         while True:

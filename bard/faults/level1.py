@@ -1,4 +1,4 @@
-"""Misbehaviour in the log."""
+"""Misbehaviour in level 1, the replicated log."""
 
 from collections import deque
 
@@ -7,28 +7,31 @@ from msgspec.structs import replace
 from bard.rsm import messages as m
 from bard.rsm.effects import NEVER
 from bard.rsm.machine import is_first_round
-from bard.rsm.records import Batch, Proposal
+from bard.rsm.records import Batch, make_proposal
 from bard.rsm.replica import Replica
-from bard.storage.group import monotonic_ms
-from bard.wire.codec import decode, digest, encode
+from bard.storage.waiting import monotonic_ms
+from bard.wire.codec import decode, encode
 
 _TEN_YEARS_MS = 10 * 365 * 86_400_000
 
 
-class Equivocator(Replica):
+class EquivocatingReplica(Replica):
+    """Sends every second peer a different signed proposal, once the first round is over."""
+
     def send(self, peer: str, message: m.Message) -> None:
         roster = self.log.state.roster
         is_due = isinstance(message, m.Propose) and not is_first_round(roster, message.instance)
         if isinstance(message, m.Propose) and is_due and self.peers().index(peer) % 2:
             batch = decode(message.value, Batch)
             value = encode(replace(batch, time_ms=batch.time_ms + 1))
-            proposal = self.signer.sign(Proposal(message.instance, digest(value)))
+            serial = self.log.state.rescue_serial
+            proposal = self.signer.sign(make_proposal(message.instance, value, serial))
             message = m.Propose(message.instance, proposal, value)
         super().send(peer, message)
 
 
-class Shirker(Replica):
-    """Leaves out the messages that only help others."""
+class MessageSkippingReplica(Replica):
+    """Never sends the kinds of message in `skips`, which only help others."""
 
     skips: tuple[type, ...] = ()
 
@@ -37,12 +40,14 @@ class Shirker(Replica):
             super().send(peer, message)
 
 
-class FreeRider(Shirker):
+class FreeRidingReplica(MessageSkippingReplica):
+    """Sends no votes, decisions or timeouts, and neither does penance nor pays its debts."""
+
     skips = (m.Ack, m.Decided, m.SetTurn, m.Penance, m.Payment)
 
 
-class Dawdler(Replica):
-    """Holds one kind of message back for most of a turn."""
+class MessageDelayingReplica(Replica):
+    """Holds each message of the kind `delays` back for `share_of_turn` of the turn timeout."""
 
     delays: type
     share_of_turn: float
@@ -65,15 +70,30 @@ class Dawdler(Replica):
         return min(super().deadline_ms(), self._held[0][0] if self._held else NEVER)
 
 
-class Latecomer(Dawdler):
+class SetTurnDelayingReplica(MessageDelayingReplica):
     delays, share_of_turn = m.SetTurn, 0.8
 
 
-class SlowSender(Dawdler):
+class ProposalDelayingReplica(MessageDelayingReplica):
     delays, share_of_turn = m.Propose, 0.7
 
 
-class SkewedClock(Replica):
+class SkewedClockReplica(Replica):
+    """Stamps its proposals ten years ahead."""
+
     def make_batch(self, now_ms: int, wall_ms: int) -> Batch:
         batch = super().make_batch(now_ms, wall_ms + _TEN_YEARS_MS)
         return replace(batch, service_ms=batch.service_ms + _TEN_YEARS_MS)
+
+
+class LogSpinningReplica(Replica):
+    """Always claims more work, and brings a junk byte so that the claim looks kept."""
+
+    def make_batch(self, now_ms: int, wall_ms: int) -> Batch:
+        batch = super().make_batch(now_ms, wall_ms)
+        return replace(batch, commands=(*batch.commands, b"\0"), more=True)
+
+    def advance(self, now_ms: int, wall_ms: int) -> None:
+        if self.is_in_step() and self.exchange.instance.seated:
+            self.pacing.announce()
+        super().advance(now_ms, wall_ms)

@@ -1,1 +1,1 @@
-"""Local clusters and the seeded simulator."""
+"""Tools for trying bard out: local clusters, the seeded simulator, and related protocols."""

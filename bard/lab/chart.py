@@ -7,7 +7,7 @@ _WIDTH, _LABELS, _VALUES, _ROW, _TOP = 760, 250, 70, 20, 44
 
 
 def bar_chart(title: str, bars: Sequence[tuple[str, float]]) -> str:
-    """One labelled bar in each row, from a zero line that leaves room for negative values."""
+    """Draw one labelled bar in each row, from a zero line that leaves room for negative values."""
     values = [0, *(value for _, value in bars)]
     scale = (_WIDTH - _LABELS - _VALUES) / ((max(values) - min(values)) or 1)
     zero, height = _LABELS - min(values) * scale, _TOP + _ROW * len(bars) + 12

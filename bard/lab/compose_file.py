@@ -3,13 +3,13 @@
 import json
 from collections.abc import Sequence
 
+from bard.client.container import PUBLISHED_API
 from bard.errors import BardError
+from bard.home.settings import SettingChoices
 from bard.lab.containers import API_PORT, HOMES, VAULT, member_names
-from bard.node.outside import PUBLISHED_API
-from bard.node.settings import Choices
 
 # Short enough to watch a cheat being caught.
-WATCHING = (
+_SHORT_TIMES = (
     "turn_timeout=3s",
     "heartbeat=2s",
     "audit_period=1m",
@@ -19,7 +19,7 @@ WATCHING = (
 )
 
 _HEAD = """\
-# A group of {size} on one machine, written by `bard compose`. See docs/docker.md.
+# A group of {size} on one machine, written by `bard compose`. See docs/guide/docker.md.
 #
 #   docker compose up -d
 #   docker compose exec node1 bard dashboard
@@ -69,11 +69,11 @@ _NODE = """
 
 
 def compose_text(size: int, assignments: Sequence[str] = (), first_port: int = API_PORT) -> str:
-    """Raises if no group could be made of these choices."""
-    Choices([*WATCHING, *assignments]).rules(size)
+    """Write out a compose file for `size` members. Raises if these choices make no group."""
+    SettingChoices([*_SHORT_TIMES, *assignments]).rules(size)
     if first_port + size > 65_536:
         raise BardError(f"{size} ports do not fit from {first_port} on. Choose a lower one.")
-    pairs = ("".join(one.split()).split("=", 1) for one in (*WATCHING, *assignments))
+    pairs = ("".join(one.split()).split("=", 1) for one in (*_SHORT_TIMES, *assignments))
     settings = [f"--set={key}={value}" for key, value in dict(pairs).items()]
     names = member_names(size)
     command = ["bard", "compose", "setup", f"--nodes={size}", *settings]

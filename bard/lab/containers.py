@@ -3,11 +3,11 @@
 import shutil
 from pathlib import Path
 
-from bard.client.address import Address
-from bard.client.home import CHARTER, Home, read_charter, replace_private, sync_folder, sync_path
 from bard.errors import BardError
-from bard.lab.cluster import found
-from bard.node.settings import Choices
+from bard.home.folder import CHARTER, Home, read_charter, replace_private, sync_folder, sync_path
+from bard.home.settings import SettingChoices
+from bard.lab.cluster import create_group
+from bard.net.address import Address
 
 PEER_PORT, API_PORT = 7401, 7501
 VAULT, HOMES = Path("/vault"), Path("/homes")
@@ -17,8 +17,11 @@ def member_names(size: int) -> list[str]:
     return [f"node{number}" for number in range(1, size + 1)]
 
 
-def set_up(vault: Path, volumes: Path, size: int, choices: Choices) -> list[str]:
-    """Returns what to tell the user. A group that exists is never replaced, even in part."""
+def set_up(vault: Path, volumes: Path, size: int, choices: SettingChoices) -> list[str]:
+    """Make the group unless it exists, and put each home in its volume.
+
+    Returns what to tell the user. A group that exists is never replaced, even in part.
+    """
     rules, group = choices.rules(size), vault / "group"
     homes = {name: Home(volumes / name / "home") for name in member_names(size)}
     if not all(path.is_dir() for path in (vault, *(home.path.parent for home in homes.values()))):
@@ -34,7 +37,7 @@ def set_up(vault: Path, volumes: Path, size: int, choices: Choices) -> list[str]
         draft = vault / "draft"
         shutil.rmtree(draft, ignore_errors=True)
         api = Address("0.0.0.0", API_PORT)
-        found(draft, rules, choices, [(Address(name, PEER_PORT), api) for name in homes])
+        create_group(draft, rules, choices, [(Address(name, PEER_PORT), api) for name in homes])
         # A container's address changes when it is reconnected, so it listens on all.
         settings = choices.settings_text(Address("0.0.0.0", PEER_PORT), api).encode()
         for name in homes:
@@ -48,16 +51,20 @@ def set_up(vault: Path, volumes: Path, size: int, choices: Choices) -> list[str]
             "name with `docker compose -p NAME up -d`, or erase the old with `down --volumes`."
         )
     for name, home in homes.items():
-        _deliver(group / name, home.path)
+        _move_home(group / name, home.path)
     return [news] + [
-        f"{name} has lost its home. Recover it from {group}/kits/{name}.kit: see docs/docker.md."
+        f"{name} has lost its home. Recover it from {group}/kits/{name}.kit: "
+        "see docs/guide/docker.md."
         for name, home in homes.items()
         if not home.identity_file.exists()
     ]
 
 
-def _deliver(source: Path, target: Path) -> None:
-    """The source goes, so that a lost home is never replaced by one that forgot its votes."""
+def _move_home(source: Path, target: Path) -> None:
+    """Move a new home from the vault to its node's volume, durably.
+
+    The source is removed, so that a lost home is never replaced by one that forgot its votes.
+    """
     if not source.exists():
         return
     if not target.exists():

@@ -1,4 +1,7 @@
-"""The whole story on a temporary group, told with the commands that a member would type."""
+"""`bard demo`: a backup, an eviction, a crash and a restore on a temporary group.
+
+It runs the commands that a member would type.
+"""
 
 import os
 import shlex
@@ -11,22 +14,22 @@ from contextlib import closing
 from itertools import islice
 from pathlib import Path
 
+from bard.client.repository import connect
 from bard.errors import BardError
+from bard.home.settings import SettingChoices
 from bard.lab.cluster import Cluster
 from bard.lab.compare import differences
 from bard.lab.processes import BARD, wait_until
-from bard.node.repository import connect
-from bard.node.settings import Choices
 from bard.text import printable
 from bard.units import format_size, plural
 
 _OWNER, _VICTIM, _CHEAT = "node1", "node3", "node5"
-_PATIENCE_S = 120
+_TIMEOUT_S = 120
 _SETTINGS = ("turn_timeout=2s", "heartbeat=300ms", "contribution=1TiB")
 
 
 def make_samples(folder: Path) -> Path:
-    """Real source files, one large file that does not compress, and a link."""
+    """Fill `folder` with real source files, a large file that does not compress, and a link."""
     library = Path(sysconfig.get_path("stdlib"))
     for package in ("asyncio", "email", "json"):
         skip = shutil.ignore_patterns("__pycache__")
@@ -37,11 +40,14 @@ def make_samples(folder: Path) -> Path:
 
 
 class Demo:
+    """Runs the demo, and narrates it through `heading` and `say`."""
+
     def __init__(self, heading: Callable[[str], None], say: Callable[[str], None]) -> None:
         self._heading = heading
         self._say = say
 
     def run(self, source: Path | None) -> None:
+        """Run the demo on `source`, or on sample files, and leave nothing behind."""
         with tempfile.TemporaryDirectory(prefix="bard-demo-") as name:
             folder = Path(name).resolve()
             source = source.resolve() if source else make_samples(folder / "samples")
@@ -49,16 +55,16 @@ class Demo:
                 raise BardError(f"The demo keeps its own files below {source}. Name another path.")
             self._heading("Start a group of five nodes, each a process of its own")
             faults = {f"node{number}": "" for number in range(1, 6)} | {_CHEAT: "corrupt"}
-            cluster = Cluster.up(folder / "group", len(faults), Choices(_SETTINGS), faults)
+            cluster = Cluster.up(folder / "group", len(faults), SettingChoices(_SETTINGS), faults)
             try:
-                self._tell(cluster, source, folder / "restored")
+                self._run_steps(cluster, source, folder / "restored")
             finally:
                 cluster.stop(cluster.nodes)
         self._heading("Done")
         self._say("The nodes are stopped and their files are gone.")
         self._say("For a group that stays: bard cluster up DIR")
 
-    def _tell(self, cluster: Cluster, source: Path, target: Path) -> None:
+    def _run_steps(self, cluster: Cluster, source: Path, target: Path) -> None:
         for node in cluster.nodes:
             address = cluster.roster[node.name].address
             self._say(f"{node.name}  process {node.home.running_pid()}  {address}")
@@ -78,7 +84,7 @@ class Demo:
 
         self._heading(f"Kill {_VICTIM} without warning")
         cluster[_VICTIM].kill()
-        wait_until(lambda: _misses_victim(cluster), 5)
+        wait_until(lambda: _has_lost_link_to_victim(cluster), 5)
         self._command(cluster, "status")
 
         self._heading("Restore from the two honest storers that are left")
@@ -97,7 +103,7 @@ class Demo:
         self._command(cluster, "check")
 
         self._heading(f"{_CHEAT} signed its false answer, so the group evicts it")
-        if not wait_until(lambda: _has_proof(cluster), _PATIENCE_S):
+        if not wait_until(lambda: _has_proof(cluster), _TIMEOUT_S):
             raise BardError(f"The demo ends here, since the group has not convicted {_CHEAT}.")
         self._command(cluster, "evidence", "export", _CHEAT, "--output", str(proof))
         self._command(cluster, "evidence", "verify", str(proof))
@@ -106,6 +112,7 @@ class Demo:
         self._command(cluster, "repair")
 
     def _command(self, cluster: Cluster, *arguments: str) -> None:
+        """Show a command, and run it as the owner."""
         self._say(printable(f"$ bard {shlex.join(arguments)}"))
         home = str(cluster[_OWNER].home.path)
         code = subprocess.run([*BARD, "--home", home, *arguments]).returncode
@@ -118,6 +125,7 @@ def _has_proof(cluster: Cluster) -> bool:
         return bool(node.evidence())
 
 
-def _misses_victim(cluster: Cluster) -> bool:
+def _has_lost_link_to_victim(cluster: Cluster) -> bool:
+    """Whether the owner has noticed that its link to the killed node is down."""
     members = (cluster[_OWNER].status() or {}).get("members", [])
     return any(member["name"] == _VICTIM and not member["linked"] for member in members)

@@ -9,27 +9,31 @@ from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 from typing import Any
 
-from bard.client.home import Home
-from bard.client.node import NodeClient, NodeDown
+from bard.client.node_client import NodeClient, NodeDown
 from bard.errors import BardError
-from bard.node.settings import read_settings
+from bard.home.folder import Home
+from bard.home.settings import read_settings
+from bard.system.processes import has_ended
 
 # -P: a folder named `bard` in the working directory must not be imported.
 BARD = (sys.executable, "-P", "-m", "bard")
-_STOP_PATIENCE_S = 20.0
-_STATUS_PATIENCE_S = 3.0
+_STOP_TIMEOUT_S = 20.0
+_STATUS_TIMEOUT_S = 3.0
 
 
-def wait_until(condition: Callable[[], bool], patience_s: float) -> bool:
+def wait_until(condition: Callable[[], bool], timeout_s: float) -> bool:
+    """Poll until `condition` holds. Returns False if the time runs out first."""
     started = time.monotonic()
     while not condition():
-        if (waited_s := time.monotonic() - started) > patience_s:
+        if (waited_s := time.monotonic() - started) > timeout_s:
             return False
         time.sleep(min(0.5, 0.03 + waited_s / 10))
     return True
 
 
 class NodeProcess:
+    """Starts, queries and stops the node of one home, whoever started it."""
+
     def __init__(self, home: Home) -> None:
         self.home = home
         self.name = home.path.name
@@ -61,20 +65,20 @@ class NodeProcess:
             )
 
     def status(self) -> dict[str, Any] | None:
-        """None while the node does not answer."""
+        """Ask the node for its status. None while it does not answer."""
         if self.home.running_pid() is None:
             return None
         address = read_settings(self.home.settings_file).api
         with closing(NodeClient(address, self.home.read_identity().signer())) as client:
             try:
-                return client.status(_STATUS_PATIENCE_S)
+                return client.status(_STATUS_TIMEOUT_S)
             except NodeDown:
                 return None
 
     def kill(self) -> None:
-        """As a crash would: no warning, no cleaning up."""
+        """Kill the node as a crash would, with no warning, and wait until it has gone."""
         self._signal(signal.SIGKILL)
-        if not wait_until(lambda: not self.is_running(), _STOP_PATIENCE_S):
+        if not wait_until(lambda: not self.is_running(), _STOP_TIMEOUT_S):
             raise BardError(f"{self.name} (process {self._pid()}) will not stop. Check its disk.")
         self._child = None
 
@@ -90,20 +94,13 @@ class NodeProcess:
 
     @staticmethod
     def stop_all(nodes: Sequence["NodeProcess"]) -> None:
+        """Ask all these nodes to stop, and kill those that have not done so in time."""
         pids = [pid for node in nodes if (pid := node._pid()) is not None]
         for node in nodes:
             node._signal(signal.SIGTERM)
             node._signal(signal.SIGCONT)  # a suspended process would never see it
-        wait_until(lambda: not any(node.is_running() for node in nodes), _STOP_PATIENCE_S)
+        wait_until(lambda: not any(node.is_running() for node in nodes), _STOP_TIMEOUT_S)
         for node in nodes:
             node.kill()
         # A node lets go of its home a moment before its process ends.
-        wait_until(lambda: all(map(_has_ended, pids)), 2.0)
-
-
-def _has_ended(pid: int) -> bool:
-    try:
-        with open(f"/proc/{pid}/stat", "rb") as stat:
-            return stat.read().rpartition(b") ")[2].startswith(b"Z")
-    except OSError:
-        return True
+        wait_until(lambda: all(map(has_ended, pids)), 2.0)

@@ -1,4 +1,4 @@
-"""Tries again and again while something is wanted, with a growing wait."""
+"""Dialing again and again, with exponential backoff."""
 
 import asyncio
 import random
@@ -8,6 +8,8 @@ from bard.net.tasks import Tasks
 
 
 class Dialer:
+    """Calls `dial` while `is_wanted`. The wait doubles from `first_wait_s` to `last_wait_s`."""
+
     def __init__(
         self,
         tasks: Tasks,
@@ -26,16 +28,17 @@ class Dialer:
         self._task = tasks.spawn(self._run(at_once))
 
     def wake(self) -> None:
-        """`is_wanted` or `last_wait_s` may have changed."""
+        """Look at `is_wanted` and `last_wait_s` again, since they may have changed."""
         self._changed.set()
 
-    def hurry(self) -> None:
+    def reset_backoff(self) -> None:
         self._wait_s = self._first_wait_s
         self.wake()
 
     def restart(self) -> None:
+        """Cancel the dial or wait in progress, and dial at once if that is wanted."""
         self.stop()
-        self.hurry()
+        self.reset_backoff()
         self._task = self._tasks.spawn(self._run(at_once=True))
 
     def stop(self) -> None:

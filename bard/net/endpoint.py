@@ -12,15 +12,14 @@ from weakref import WeakKeyDictionary
 
 from bard.errors import BardError, UnknownVersion
 from bard.net.address import split_address
-from bard.net.certificates import Contexts, key_of, roster_keys
-from bard.net.hello import Hello, Refused, Reply, read_greeting, write_greeting
+from bard.net.certificates import Contexts, granter_of, key_of, roster_keys
+from bard.net.hello import DEVICE, Hello, Refused, Reply, read_greeting, write_greeting
 from bard.net.limit import UNLIMITED, Limit
 from bard.net.race import race
 from bard.net.rates import Throttle
-from bard.net.stream import Line, Meter, Stream
+from bard.net.stream import Bandwidth, ByteCounter, Stream
 from bard.net.transport import Peer, Unreachable
-from bard.net.window import Paths
-from bard.wire.roster import READER, Roster
+from bard.wire.roster import INVITEE, READER, Roster
 from bard.wire.signed import Signer
 
 HANDSHAKE_S = 15.0  # from the first SYN to the reply to the hello
@@ -31,17 +30,20 @@ FAILURES = (OSError, BardError)
 
 
 class Endpoint:
+    """Dials and authenticates members by the current roster, and counts their traffic."""
+
     def __init__(
         self, signer: Signer, roster: Roster, upload: Limit = UNLIMITED, download: Limit = UNLIMITED
     ) -> None:
-        self._line = Line(Throttle(upload), Throttle(download), Paths())
+        self.bandwidth = Bandwidth.limited_by(Throttle(upload), Throttle(download))
         self.signer = signer
         self.roster = roster
-        self.meters: defaultdict[str, Meter] = defaultdict(Meter)
+        self.byte_counters: defaultdict[str, ByteCounter] = defaultdict(ByteCounter)
         self._contexts = Contexts(signer, roster_keys(roster))
         self._proven: WeakKeyDictionary[Stream, tuple[Peer, bytes]] = WeakKeyDictionary()
 
     def set_roster(self, roster: Roster) -> None:
+        """Trust this roster's keys, and close the connections whose key it does not list."""
         self.roster = roster
         keys = roster_keys(roster)
         if keys != self._contexts.trusted:
@@ -80,10 +82,12 @@ class Endpoint:
 
     @asynccontextmanager
     async def dial(self, name: str) -> AsyncIterator[tuple[Stream, Peer]]:
+        """Like `reach`, for a body that says the hello within the handshake's time."""
         async with greeting(self.reach(name)) as stream:
             yield stream, self.peer_of(stream)
 
     async def _secure(self, stream: Stream, name: str) -> None:
+        """Do the client's handshake, and check that the key is one of `name`'s."""
         key = key_of(await stream.handshake(self._contexts.client))
         self._prove(stream, self._identify(name, key), key)
 
@@ -91,7 +95,7 @@ class Endpoint:
         await say_hello(stream, self.signer, purpose)
 
     async def hear_hello(self, stream: Stream) -> tuple[Peer, Hello]:
-        """Who is there, and for what. The caller replies."""
+        """Accept the handshake, and return the proven peer and its hello. The caller replies."""
         key = key_of(stream.certificate or await stream.handshake(self._contexts.server))
         try:
             hello = await read_greeting(stream, Hello)
@@ -101,8 +105,10 @@ class Endpoint:
         peer = Peer(hello.name, hello.identity)
         if hello.group != self.signer.group:
             raise Refused("group")
+        if peer.identity == DEVICE:  # it is trusted for as long as the key that signed it
+            key = granter_of(stream.certificate, self._granters(peer.name))
         if not self._is_listed(peer, key):
-            raise Refused("key")
+            raise Refused("device-retired" if peer.identity == DEVICE else "key")
         self._prove(stream, peer, key)
         return peer, hello
 
@@ -114,18 +120,28 @@ class Endpoint:
             return Peer(name, READER)
         raise Unreachable(f"another member answers at {member.address or 'the relay'}")
 
+    def _granters(self, name: str) -> tuple[bytes, ...]:
+        """The keys that can vouch for a member's device: those that are not retired."""
+        member = self.roster.find(name)
+        return member.keys[member.identity :] if member else ()
+
     def _is_listed(self, peer: Peer, key: bytes) -> bool:
+        if peer.identity == DEVICE:
+            return key in self._granters(peer.name)
+        if peer.identity == INVITEE:
+            invite = self.roster.invite_of(peer.name)
+            return invite is not None and invite.key == key
         member = self.roster.find(peer.name)
         return member is not None and member.key(peer.identity) == key
 
     def _prove(self, stream: Stream, peer: Peer, key: bytes) -> None:
         self._proven[stream] = (peer, key)
-        stream.become_known(self.meters[peer.name], self._line)
+        stream.mark_proven(self.byte_counters[peer.name], self.bandwidth)
 
 
 @asynccontextmanager
 async def greeting(opening: Awaitable[Stream]) -> AsyncIterator[Stream]:
-    """The opening and the body share the handshake's time. On failure the stream is closed."""
+    """Open a stream and run the body, both within `HANDSHAKE_S`. A failure closes the stream."""
     async with asyncio.timeout(HANDSHAKE_S):
         stream = await opening
         try:
@@ -136,7 +152,10 @@ async def greeting(opening: Awaitable[Stream]) -> AsyncIterator[Stream]:
 
 
 async def connect(address: str) -> Stream:
-    """A host name is resolved every time, and all of its addresses are tried."""
+    """Open a TCP connection.
+
+    A host name is resolved every time, and all its addresses are tried.
+    """
     host, port = split_address(address)
     ways = [partial(_connect_to, one, port) for one in await resolve(host)]
     return await race(ways, _NEXT_ADDRESS_S)
@@ -158,6 +177,7 @@ async def _connect_to(host: str, port: int) -> Stream:
 
 
 async def say_hello(stream: Stream, signer: Signer, purpose: str, target: str = "") -> None:
+    """Send our hello and read the reply. Raises `Refused` if that is a refusal."""
     write_greeting(stream, Hello(signer.group, signer.name, signer.identity, purpose, target))
     reply = await read_greeting(stream, Reply)
     if reply.refusal:
@@ -165,6 +185,7 @@ async def say_hello(stream: Stream, signer: Signer, purpose: str, target: str = 
 
 
 def is_unknown_key(error: Exception) -> bool:
+    """Whether the peer ended the handshake because it does not trust our key."""
     return isinstance(error, ssl.SSLError) and error.reason == "TLSV1_ALERT_UNKNOWN_CA"
 
 

@@ -19,6 +19,8 @@ _RECORD_OVERHEAD_BYTES = 22  # what TLS adds must not spill into a segment of it
 
 
 class Sizes(NamedTuple):
+    """The two lengths that begin a frame, or a limit on them."""
+
     head: int
     payload: int
 
@@ -41,7 +43,7 @@ TOO_MANY_CALLS = Sizes(0xFFFF_FFFF, 1)
 
 
 def require_fit(parcel: Parcel, limit: Sizes) -> None:
-    """For what we send: too much is our own bug."""
+    """Raise `ValueError` if a parcel of ours is too large to send: that is our own bug."""
     if len(parcel.head) > limit.head or memoryview(parcel.payload).nbytes > limit.payload:
         raise ValueError(f"A frame of {Sizes.of(parcel)} is over the limit of {limit}.")
 
@@ -61,6 +63,7 @@ def _within(sizes: Sizes, limit: Sizes) -> Sizes:
 
 
 async def read_answer(stream: Stream) -> Parcel:
+    """Read the answer to a call, skipping the `STILL_READING` notices before it."""
     while (sizes := await _read_lengths(stream)) == STILL_READING:
         await asyncio.sleep(0)
     if sizes == TOO_MANY_CALLS:
@@ -69,7 +72,7 @@ async def read_answer(stream: Stream) -> Parcel:
 
 
 async def read_link_frame(stream: Stream) -> Parcel:
-    """A packet is a head alone, and a signal is a payload alone."""
+    """Read a link's next frame. A packet is a head alone, and a signal is a payload alone."""
     sizes = await _read_lengths(stream)
     return await read_parcel(
         stream, _within(sizes, SIGNAL_LIMIT if sizes.payload else PACKET_LIMIT)
@@ -96,11 +99,12 @@ def write_signal(stream: Stream, signal: bytes) -> None:
 
 
 def write_notice(stream: Stream, notice: Sizes) -> None:
+    """Send `STILL_READING` or `TOO_MANY_CALLS`."""
     stream.write(_LENGTHS.pack(*notice))
 
 
 async def write_parcel(stream: Stream, parcel: Parcel) -> None:
-    """Encrypt a batch at a time, so that a slow reader costs no copy of the payload."""
+    """Send a frame, encrypting a batch at a time so that a slow reader costs no copy of it."""
     payload = memoryview(parcel.payload).cast("B")
     head = memoryview(_LENGTHS.pack(len(parcel.head), len(payload)) + parcel.head)
     while head or payload:

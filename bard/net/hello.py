@@ -10,10 +10,11 @@ from bard.wire.codec import Hash, Name, Record, decode, encode
 VERSION = 1
 LINK = "link"
 CALLS = "calls"
-SUMMONED = "summoned"  # the listener asked for this connection, and says the next hello
+DIAL_BACK = "summoned"  # the listener asked for this connection, and says the next hello
 RELAY_LINK = "relay-link"  # join me to the target
 RELAY_CALLS = "relay-calls"
 TUNNEL = "tunnel"  # from a relay: another member's TLS session follows
+DEVICE = -3  # in place of an identity number: a key that the member's node has signed
 
 R = TypeVar("R", bound=Record)
 
@@ -30,17 +31,26 @@ _REFUSALS = {
     "no-route": "the relay cannot reach that member",
     "relay-full": "the relay carries as much for this member as it will",
     "too-often": "this key opens connections faster than the listener allows",
+    "device-retired": "the device's key was not signed by its member's present identity",
+    "device-removed": "the member's node does not list this device",
+    "code-used": "the device's code has been used",
+    "code-expired": "the device's code has expired",
 }
 
 
 class Refused(BardError):
+    """A connection was turned down. `code` is a key of `_REFUSALS`, and travels in the `Reply`."""
+
     def __init__(self, code: str) -> None:
         super().__init__(_REFUSALS.get(code, "the listener refused for an unknown reason"))
         self.code = code
 
 
 class Hello(Record, frozen=True):
-    """It names the dialer because nothing stops one member from listing another's key too."""
+    """Who dials, and for what purpose.
+
+    It names the dialer because nothing stops one member from listing another's key too.
+    """
 
     group: Hash
     name: Name
@@ -50,6 +60,8 @@ class Hello(Record, frozen=True):
 
 
 class Reply(Record, frozen=True):
+    """The listener's answer to a hello: empty to accept, or the code of a refusal."""
+
     refusal: str = ""
 
 

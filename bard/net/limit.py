@@ -6,7 +6,7 @@ from typing import NamedTuple
 from bard.errors import BardError
 from bard.units import parse_size
 
-LEAST_RATE = 16_000  # bytes a second; below it, calls would run out of patience
+LEAST_RATE = 16_000  # bytes a second; below it, calls would time out
 _DAY_MINUTES = 24 * 60
 _PERIOD = re.compile(r"([0-9]{1,2}):([0-9]{2}) ?[-\u2013] ?([0-9]{1,2}):([0-9]{2}) (.+)")
 _RATE = re.compile(r"([0-9.]{1,15}) ?([kKmMgG]i?)(B/s|[bB]it/s|bps)")
@@ -19,6 +19,11 @@ class Period(NamedTuple):
 
 
 class Limit(NamedTuple):
+    """Rates by time of day.
+
+    The first period that holds a minute applies; a whole day comes last.
+    """
+
     periods: tuple[Period, ...] = ()
 
     @classmethod
@@ -33,6 +38,7 @@ class Limit(NamedTuple):
         return cls(tuple(periods))
 
     def rate_at(self, minute_of_day: int) -> int | None:
+        """The bytes a second allowed then, or None if there is no limit."""
         for period in self.periods:
             if (minute_of_day - period.start_minute) % _DAY_MINUTES < period.minutes:
                 return period.rate

@@ -15,7 +15,7 @@ from bard.net.stream import Stream
 from bard.net.tasks import Tasks
 from bard.net.transport import Peer
 
-MAX_STRANGERS = 256  # above a full group's links and pools all dialing at once
+MAX_UNPROVEN = 256  # above a full group's links and pools all dialing at once
 
 # Takes over a stream, given its peer and hello, and replies; or raises `Refused`.
 Admit = Callable[[Stream, Peer, Hello], Awaitable[None]]
@@ -24,12 +24,14 @@ log = logging.getLogger(__name__)
 
 
 class Listener:
+    """Accepts connections, and passes each to `admit` once it has proved a key and said hello."""
+
     def __init__(self, endpoint: Endpoint, admit: Admit, tasks: Tasks) -> None:
         self._endpoint = endpoint
         self._admit = admit
         self._tasks = tasks
         self._server: asyncio.Server | None = None
-        self._strangers: dict[asyncio.Task[None], tuple[Stream, str]] = {}  # oldest first
+        self._unproven: dict[asyncio.Task[None], tuple[Stream, str]] = {}  # oldest first
         self._closed = False
         self._last_mismatch = ""
 
@@ -38,7 +40,7 @@ class Listener:
         hosts = ["::", "0.0.0.0"] if host == "::" else [host]
         try:
             self._server = await asyncio.get_running_loop().create_server(
-                lambda: Stream(self.welcome), hosts, port, backlog=MAX_STRANGERS
+                lambda: Stream(self.accept), hosts, port, backlog=MAX_UNPROVEN
             )
         except (OSError, UnicodeError) as error:
             taken = isinstance(error, OSError) and error.errno == errno.EADDRINUSE
@@ -52,30 +54,30 @@ class Listener:
         self._closed = True
         if self._server:
             self._server.close()
-        for stream, _ in self._strangers.values():
+        for stream, _ in self._unproven.values():
             stream.close()
 
-    def welcome(self, stream: Stream) -> None:
-        """Hear a hello: on our port, out of a tunnel, or where we were summoned."""
+    def accept(self, stream: Stream) -> None:
+        """Await the hello on a new connection: to our port, out of a tunnel, or dialed back."""
         if self._closed:
             stream.close()
             return
-        if len(self._strangers) >= MAX_STRANGERS:
+        if len(self._unproven) >= MAX_UNPROVEN:
             self._displace_one()
         task = self._tasks.spawn(self._greet(stream))
-        self._strangers[task] = (stream, _origin(stream))
-        task.add_done_callback(lambda _: self._strangers.pop(task, None))
+        self._unproven[task] = (stream, _origin(stream))
+        task.add_done_callback(lambda _: self._unproven.pop(task, None))
 
     def _displace_one(self) -> None:
-        """The origin with the most connections pays, so that a flood displaces only itself.
+        """Close one connection of the origin that has most, so that a flood displaces only itself.
 
         A member may share that origin. So the connection that has come least far goes first.
         """
-        [(crowd, _)] = Counter(origin for _, origin in self._strangers.values()).most_common(1)
-        streams = {task: one for task, (one, origin) in self._strangers.items() if origin == crowd}
+        [(crowd, _)] = Counter(origin for _, origin in self._unproven.values()).most_common(1)
+        streams = {task: one for task, (one, origin) in self._unproven.items() if origin == crowd}
         older = list(streams)[: (len(streams) + 1) // 2]  # the others have had no time to speak
         task = min(older, key=lambda one: (bool(streams[one].certificate), streams[one].sent > 0))
-        del self._strangers[task]
+        del self._unproven[task]
         if task.cancel():  # else it has just been admitted
             streams[task].close()
 
@@ -88,13 +90,16 @@ class Listener:
             if isinstance(error, Refused):
                 write_greeting(stream, Reply(error.code))
             self._report(stream.relay or stream.host, error)
-            stream.hang_up()
+            stream.close_after_flush()
         except BaseException:
             stream.close()
             raise
 
     def _report(self, host: str, error: Exception) -> None:
-        """Anybody can knock. Only a member's node that does not match ours is worth a warning."""
+        """Log a refusal, as a warning only if it is for another group or version.
+
+        Anybody can connect, so the other causes are logged for debugging only.
+        """
         line = f"Refused a connection from {host}: {explain(error)}."
         other_group = isinstance(error, Refused) and error.code == "group"
         if (other_group or isinstance(error, UnknownVersion)) and line != self._last_mismatch:
@@ -105,7 +110,10 @@ class Listener:
 
 
 def _origin(stream: Stream) -> str:
-    """One household has a whole IPv6 /64 to pick addresses from."""
+    """Where a connection comes from: its relay, its IPv4 address or its IPv6 /64.
+
+    One household has a whole /64 to pick addresses from.
+    """
     if stream.relay:
         return f"via {stream.relay}"
     if ":" in stream.host:

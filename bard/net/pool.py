@@ -4,8 +4,8 @@ import asyncio
 
 from bard.net.endpoint import FAILURES, explain
 from bard.net.frames import read_answer, write_parcel
-from bard.net.patience import patience
-from bard.net.rates import Bucket
+from bard.net.idle_timeout import idle_timeout
+from bard.net.rates import TokenBucket
 from bard.net.router import Router
 from bard.net.stream import Stream
 from bard.net.transport import Parcel, Unreachable
@@ -21,10 +21,12 @@ class _RelayFailed(Unreachable):
 
 
 class Pool:
+    """Makes calls to one member, at a bounded rate, and reuses idle connections."""
+
     def __init__(self, name: str, router: Router, members: int) -> None:
         self._name = name
         self._router = router
-        self._pace = Bucket(CALLS_PER_S, CALLS_PER_S)
+        self._pace = TokenBucket(CALLS_PER_S, CALLS_PER_S)
         self._slots = asyncio.Semaphore(POOL_SIZE // 2 if members >= _LARGE_GROUP else POOL_SIZE)
         self._idle: dict[Stream, asyncio.TimerHandle] = {}
         self._busy: set[Stream] = set()
@@ -32,6 +34,7 @@ class Pool:
         self._closed = False
 
     async def call(self, request: Parcel, patience_s: float) -> Parcel:
+        """Return the answer, or raise `Unreachable`. If a relay fails, try once more."""
         if wait_s := self._pace.borrow():
             await asyncio.sleep(wait_s)
         try:
@@ -43,6 +46,7 @@ class Pool:
             raise Unreachable(f"{self._name} does not answer: {explain(error)}.") from error
 
     async def _attempt(self, request: Parcel, patience_s: float) -> Parcel:
+        """Make the call on an idle connection, or on a new one if there is none or it is stale."""
         moved_at = self._moved_at  # until we have a connection, the other calls' progress counts
         relay = ""
 
@@ -52,7 +56,7 @@ class Pool:
             return await self._exchange(stream, request)
 
         try:
-            async with patience(patience_s, lambda: moved_at()), self._slots:
+            async with idle_timeout(patience_s, lambda: moved_at()), self._slots:
                 if self._idle:
                     stream, expiry = self._idle.popitem()
                     expiry.cancel()

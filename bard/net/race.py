@@ -1,4 +1,4 @@
-"""Several ways to one place, tried in order without waiting for one that hangs."""
+"""Opens a connection by several ways in turn, without waiting for one that hangs."""
 
 import asyncio
 from collections.abc import Callable, Coroutine, Sequence
@@ -51,5 +51,6 @@ async def race(ways: Sequence[Way], head_start_s: float) -> Stream:
 
 
 def _discard(task: asyncio.Task[Stream]) -> None:
+    """Close the stream of a way that opened but did not win."""
     if not task.cancelled() and task.exception() is None:
         task.result().close()

@@ -11,7 +11,9 @@ _BURST_S = 0.1
 _URGENT_DEBT_S = 1.0
 
 
-class Bucket:
+class TokenBucket:
+    """Holds up to `burst` tokens, and gains `rate` of them a second."""
+
     def __init__(self, rate: float, burst: float) -> None:
         self.rate = rate
         self._burst = burst
@@ -44,12 +46,15 @@ def local_minute() -> int:
 
 
 class Throttle:
-    """One direction of all of a node's traffic. Bytes move first, and bulk then waits them off."""
+    """Applies a bandwidth limit to one direction of all of a node's traffic.
+
+    Bytes are charged after they have moved, and bulk streams then wait until the debt is paid off.
+    """
 
     def __init__(self, limit: Limit, minute: Callable[[], int] = local_minute) -> None:
         self._limit = limit
         self._minute = minute
-        self._bucket = Bucket(0, 0)
+        self._bucket = TokenBucket(0, 0)
 
     def quantum(self, most: int) -> int:
         """How much a bulk stream may move at once. It is small, so that each one keeps moving."""
@@ -59,7 +64,11 @@ class Throttle:
         return min(most, max(_LEAST_QUANTUM_BYTES, int(bucket.rate * _QUANTUM_S)))
 
     def charge(self, size: int, is_bulk: bool) -> float:
-        """The seconds to wait before moving more. Votes never wait, and never stop bulk."""
+        """Count bytes that have moved, and return the seconds to wait before moving more.
+
+        Other traffic than bulk never waits, and runs up at most `_URGENT_DEBT_S` of debt, so it
+        cannot stop bulk.
+        """
         bucket = self._current()
         if bucket is None:
             return 0.0
@@ -68,10 +77,11 @@ class Throttle:
         bucket.borrow(min(size, max(0.0, _URGENT_DEBT_S - bucket.borrow(0)) * bucket.rate))
         return 0.0
 
-    def _current(self) -> Bucket | None:
+    def _current(self) -> TokenBucket | None:
+        """The bucket for the rate that applies now, or None if there is no limit."""
         rate = self._limit.rate_at(self._minute()) if self._limit.periods else None
         if rate is None:
             return None
         if rate != self._bucket.rate:
-            self._bucket = Bucket(rate, rate * _BURST_S)
+            self._bucket = TokenBucket(rate, rate * _BURST_S)
         return self._bucket

@@ -1,4 +1,4 @@
-"""Opens a connection to a member by whichever way works: dialed, summoned or relayed."""
+"""Opens a connection to a member by whichever way works: dialed, dialed back or relayed."""
 
 from collections.abc import Awaitable, Callable, Mapping
 from functools import partial
@@ -22,17 +22,19 @@ class Router:
         self._called: dict[str, str] = {}  # the relay of the latest call connection, or ""
 
     def route(self, name: str) -> str:
+        """The way of the member's link or, where we keep none, of our latest call to it."""
         if link := self._links.get(name):
             return link.route or "none"
         if name not in self._called:
             return "none"
         return f"via {self._called[name]}" if self._called[name] else DIRECT
 
-    def is_first_hand(self, name: str) -> bool:
+    def has_unrelayed_link(self, name: str) -> bool:
         return name in self._links and self._links[name].route in (DIRECT, DIALED_IN)
 
     async def open_calls(self, name: str) -> Stream:
-        ways = self._first_hand(name, CALLS)
+        """Open a connection for calls, starting with the way that is known to work."""
+        ways = self._unrelayed_ways(name, CALLS)
         relayed: list[Way] = [
             self._way(partial(self._endpoint.reach_through, relay, name, RELAY_CALLS), CALLS)
             for relay in self._relays.for_calls(name)
@@ -41,7 +43,7 @@ class Router:
         try:
             stream = await race(
                 [*relayed[:ahead], *ways, *relayed[ahead:]],
-                LINKED_HEAD_START_S if self.is_first_hand(name) else HEAD_START_S,
+                LINKED_HEAD_START_S if self.has_unrelayed_link(name) else HEAD_START_S,
             )
         except FAILURES as error:
             self._called.pop(name, None)
@@ -54,21 +56,23 @@ class Router:
         return stream
 
     async def open_tunnel(self, name: str) -> Stream:
-        """A relay's second leg. It never goes through another relay."""
-        return await race(self._first_hand(name, TUNNEL), LINKED_HEAD_START_S)
+        """Open the second leg of a connection that we relay. It never takes another relay."""
+        return await race(self._unrelayed_ways(name, TUNNEL), LINKED_HEAD_START_S)
 
     def try_another_relay(self, name: str, relay: str) -> bool:
-        """A call through `relay` has failed. False if there is no other."""
-        self._relays.shun(name, relay)
-        return any(one != relay for one in self._relays.to(name))
+        """Rank `relay` last, after a failed call, and return whether there is another."""
+        self._relays.demote(name, relay)
+        return any(one != relay for one in self._relays.candidates(name))
 
-    def _first_hand(self, name: str, purpose: str) -> list[Way]:
+    def _unrelayed_ways(self, name: str, purpose: str) -> list[Way]:
         ways = [self._way(partial(self._endpoint.reach, name), purpose)]
         if self.route(name) == DIALED_IN:
-            ways.insert(0, self._way(self._links[name].summon, purpose))
+            ways.insert(0, self._way(self._links[name].request_dial_back, purpose))
         return ways
 
     def _way(self, reach: Callable[[], Awaitable[Stream]], purpose: str) -> Way:
+        """A way that opens a stream with `reach`, and says the hello on it."""
+
         async def open_stream() -> Stream:
             async with greeting(reach()) as stream:
                 await self._endpoint.say_hello(stream, purpose)

@@ -7,21 +7,21 @@ import msgspec
 from bard.wire.codec import Buffer, Name, Tagged, decode_any
 
 
-class Pulse(Tagged, frozen=True):
+class Keepalive(Tagged, frozen=True, tag="Pulse"):
     """Sent on a quiet link, so that silence means a broken one."""
 
 
-class Summon(Tagged, frozen=True):
-    """Dial me once more: I have something to ask."""
+class DialBackRequest(Tagged, frozen=True, tag="Summon"):
+    """Asks the receiver to dial one more connection to the sender, which cannot dial it."""
 
 
-class Offer(Tagged, frozen=True):
+class Offer(Tagged, frozen=True, tag="Offer"):
     """The members that the sender is linked to without a relay, and so can relay to."""
 
     names: Annotated[tuple[Name, ...], msgspec.Meta(max_length=100)]
 
 
-Signal = Pulse | Summon | Offer
+Signal = Keepalive | DialBackRequest | Offer
 
 
 def decode_signal(data: Buffer) -> Signal:

@@ -6,23 +6,22 @@ the wire. Every failure is an `OSError`.
 """
 
 import asyncio
-import fcntl
 import ipaddress
 import socket
 import ssl
-import termios
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, cast
+from weakref import WeakValueDictionary
 
 from bard.net.rates import Throttle
-from bard.net.window import Paths, Sample, Window
+from bard.net.window import LEAST_POLL_S, MOST_POLL_S, BaseRoundTrips, Sample, Window, WindowShare
+from bard.system import sockets
 from bard.wire.codec import Buffer
 
 BATCH_BYTES = 256 << 10  # moved by one system call
-STRANGER_READ_AHEAD_BYTES = 8 << 10
-_LEAST_POLL_S, _MOST_POLL_S = 0.002, 0.1  # no event tells of an acknowledgement
+UNPROVEN_READ_AHEAD_BYTES = 8 << 10
 
 # The kernel watches for half-open connections, which costs the process no wake-up.
 KEEPALIVE_IDLE_S = 60
@@ -41,17 +40,24 @@ _scratch = _Scratch()
 
 
 @dataclass
-class Meter:
+class ByteCounter:
+    """The bytes on the wire to and from one member."""
+
     sent: int = 0
     received: int = 0
 
 
-class Line(NamedTuple):
-    """A node's way to the outside, which all of its streams share."""
+class Bandwidth(NamedTuple):
+    """What all of a node's streams share: its bandwidth limits, and what it knows of paths."""
 
     upload: Throttle
     download: Throttle
-    paths: Paths
+    round_trips: BaseRoundTrips
+    windows: WeakValueDictionary[str, Window]  # by host, for as long as it has a connection
+
+    @classmethod
+    def limited_by(cls, upload: Throttle, download: Throttle) -> "Bandwidth":
+        return cls(upload, download, BaseRoundTrips(), WeakValueDictionary())
 
 
 class Stream(asyncio.BufferedProtocol):
@@ -60,18 +66,18 @@ class Stream(asyncio.BufferedProtocol):
         self.relay = ""  # the member that carries this connection, if any
         self.certificate = b""  # the peer's, after the handshake
         self.is_bulk = False  # it waits for the bandwidth limits, and yields to a queue
-        self.read_ahead_bytes = STRANGER_READ_AHEAD_BYTES
+        self.read_ahead_bytes = UNPROVEN_READ_AHEAD_BYTES
         self.sent = self.received = 0
-        self._line: Line | None = None
-        self._window: Window | None = None
+        self._bandwidth: Bandwidth | None = None
+        self._window: WindowShare | None = None
         self._send_at = 0.0
         self._is_throttled = False
         self._on_connected = on_connected
         self._loop = asyncio.get_running_loop()
         self._incoming = ssl.MemoryBIO()
         self._outgoing = ssl.MemoryBIO()
-        self._meter = Meter()
-        self._odometer = (0, b"", b"")
+        self._counter = ByteCounter()
+        self._progress = (0, 0, 0)
         self._moved_at = self._loop.time()
         self._readable = asyncio.Event()
         self._writable = asyncio.Event()
@@ -96,19 +102,19 @@ class Stream(asyncio.BufferedProtocol):
 
     def get_buffer(self, sizehint: int) -> memoryview:
         size = self.read_ahead_bytes
-        if self.is_bulk and self._line:
-            size = self._line.download.quantum(size)
+        if self.is_bulk and self._bandwidth:
+            size = self._bandwidth.download.quantum(size)
         return _scratch.view[:size]
 
     def buffer_updated(self, nbytes: int) -> None:
         self._incoming.write(_scratch.view[:nbytes])
-        self._meter.received += nbytes
+        self._counter.received += nbytes
         self.received += nbytes
         self._readable.set()
-        if self._line and (wait_s := self._line.download.charge(nbytes, self.is_bulk)):
+        if self._bandwidth and (wait_s := self._bandwidth.download.charge(nbytes, self.is_bulk)):
             self._is_throttled = True
             self._loop.call_later(wait_s, self._end_throttling)
-        self._steer_reading()
+        self._pause_or_resume_reading()
 
     def pause_writing(self) -> None:
         self._writable.clear()
@@ -122,9 +128,9 @@ class Stream(asyncio.BufferedProtocol):
     # What its owner calls.
 
     async def handshake(self, context: ssl.SSLContext) -> bytes:
-        """Returns the peer's certificate."""
+        """Do the TLS handshake, and return the peer's certificate."""
         if not self._incoming.pending and context.protocol == ssl.PROTOCOL_TLS_SERVER:
-            await self._more()  # a connection that says nothing gets no TLS state
+            await self._wait_for_data()  # a connection that says nothing gets no TLS state
         server_side = context.protocol == ssl.PROTOCOL_TLS_SERVER
         self._tls = context.wrap_bio(self._incoming, self._outgoing, server_side)
         while True:
@@ -136,19 +142,20 @@ class Stream(asyncio.BufferedProtocol):
                 pass
             finally:
                 self._flush()  # after a failure, the alert that says why
-            await self._more()
+            await self._wait_for_data()
 
     async def read(self, size: int) -> bytearray:
+        """Read exactly `size` decrypted bytes."""
         data = bytearray(size)
         view = memoryview(data)
-        filled = 0
+        filled, incoming, read = 0, self._incoming, self._tls.read
         while filled < size:
-            if not self._incoming.pending and not self._tls.pending():
-                await self._more()  # cheaper than having TLS raise
+            if not incoming.pending and not self._tls.pending():
+                await self._wait_for_data()  # cheaper than having TLS raise
             try:
-                count = cast(int, self._tls.read(size - filled, view[filled:]))
+                count: int = read(size - filled, view[filled:])  # type: ignore[assignment]
             except ssl.SSLWantReadError:
-                await self._more()
+                await self._wait_for_data()
                 continue
             if count == 0:
                 raise ConnectionError("the connection was closed")
@@ -180,32 +187,36 @@ class Stream(asyncio.BufferedProtocol):
             if room := self._room_now():
                 return room
             waited_s = self._loop.time() - began
-            await asyncio.sleep(min(max(waited_s / 4, _LEAST_POLL_S), _MOST_POLL_S))
+            await asyncio.sleep(min(max(waited_s / 4, LEAST_POLL_S), MOST_POLL_S))
 
     def enter_tunnel(self, relay: str) -> None:
         """End the TLS session with the relay. The next handshake is with the member behind it."""
         self.relay = relay
         self.certificate = b""
-        self._meter = Meter()
-        self.read_ahead_bytes = STRANGER_READ_AHEAD_BYTES
+        self._counter = ByteCounter()
+        self.read_ahead_bytes = UNPROVEN_READ_AHEAD_BYTES
 
     async def has_raw(self) -> bool:
         """Wait for bytes to relay. False at the end of the stream."""
         while not self._incoming.pending and not self.closed:
-            await self._more()
+            await self._wait_for_data()
         return self._incoming.pending > 0
 
     def read_raw(self, most: int) -> bytes:
+        """Take up to `most` bytes that have arrived, without decrypting them."""
         data = self._incoming.read(most)
-        self._steer_reading()
+        self._pause_or_resume_reading()
         return data
 
     def write_raw(self, data: bytes) -> None:
+        """Queue bytes without encrypting them, and charge them to the upload limit."""
         if data and not self.closed and not self._transport.is_closing():
-            self._meter.sent += len(data)
+            self._counter.sent += len(data)
             self.sent += len(data)
             self._transport.write(data)
-            if self._line and (wait_s := self._line.upload.charge(len(data), self.is_bulk)):
+            if self._bandwidth and (
+                wait_s := self._bandwidth.upload.charge(len(data), self.is_bulk)
+            ):
                 self._send_at = self._loop.time() + wait_s
 
     def backlog_bytes(self) -> int:
@@ -217,34 +228,39 @@ class Stream(asyncio.BufferedProtocol):
         The kernel's queues count too. On a slow uplink they drain for seconds after our last write.
         """
         if not self.closed and not self._transport.is_closing():
-            descriptor = self._socket.fileno()
-            unacknowledged = fcntl.ioctl(descriptor, termios.TIOCOUTQ, bytes(4))
-            unread = fcntl.ioctl(descriptor, termios.FIONREAD, bytes(4))
-            odometer = (self.sent + self.received, unacknowledged, unread)
-            if odometer != self._odometer:
-                self._odometer = odometer
+            unacknowledged = sockets.unacknowledged_bytes(self._socket)
+            unread = sockets.unread_bytes(self._socket)
+            progress = (self.sent + self.received, unacknowledged, unread)
+            if progress != self._progress:
+                self._progress = progress
                 self._moved_at = self._loop.time()
         return self._moved_at
 
-    def become_known(self, meter: Meter, line: Line) -> None:
-        """The peer has proved a key. Count its bytes on `meter`, the handshake's included."""
-        if meter is not self._meter:
-            meter.sent += self._meter.sent
-            meter.received += self._meter.received
-        self._meter = meter
-        self._line = line
-        self.read_ahead_bytes = 2 * BATCH_BYTES
-        if not self._transport.is_closing() and not ipaddress.ip_address(self.host).is_loopback:
-            self._window = Window()
-            line.paths.queue_delay_s(self.host, Sample.of(self._socket))
+    def mark_proven(self, counter: ByteCounter, bandwidth: Bandwidth) -> None:
+        """Treat the peer as a member, now that it has proved a key.
 
-    def hang_up(self) -> None:
+        Its bytes count on `counter`, the handshake's included, and the bandwidth limits apply.
+        """
+        if counter is not self._counter:
+            counter.sent += self._counter.sent
+            counter.received += self._counter.received
+        self._counter = counter
+        self._bandwidth = bandwidth
+        self.read_ahead_bytes = 2 * BATCH_BYTES
+        if self._transport.is_closing() or not sockets.tells_round_trips():
+            return
+        if not ipaddress.ip_address(self.host).is_loopback:
+            self._window = WindowShare(bandwidth.windows.setdefault(self.host, Window()))
+            bandwidth.round_trips.queue_delay_s(self.host, Sample.of(self._socket))
+
+    def close_after_flush(self) -> None:
         """Close once what was written has left."""
         if not self.closed:
             self._become_closed()
             self._transport.close()
 
     def close(self) -> None:
+        """Close at once, dropping whatever has not left."""
         if not self.closed:
             self._become_closed()
             self._transport.abort()
@@ -254,10 +270,10 @@ class Stream(asyncio.BufferedProtocol):
         self._readable.set()
         self._writable.set()
 
-    async def _more(self) -> None:
+    async def _wait_for_data(self) -> None:
         if self.closed:
             raise ConnectionError("the connection was closed")
-        self._steer_reading()
+        self._pause_or_resume_reading()
         self._readable.clear()
         await self._readable.wait()
 
@@ -265,20 +281,21 @@ class Stream(asyncio.BufferedProtocol):
         self.write_raw(self._outgoing.read())
 
     def _room_now(self) -> int:
-        if not self.is_bulk or self._line is None:
+        """How much the upload limit and the window allow now. Only bulk is held back."""
+        if not self.is_bulk or self._bandwidth is None:
             return BATCH_BYTES
-        wanted = self._line.upload.quantum(BATCH_BYTES)
+        wanted = self._bandwidth.upload.quantum(BATCH_BYTES)
         if self._window is None:
             return wanted
         sample = Sample.of(self._socket)
-        delay_s = self._line.paths.queue_delay_s(self.host, sample)
-        return self._window.room(sample, delay_s, self.sent, wanted)
+        delay_s = self._bandwidth.round_trips.queue_delay_s(self.host, sample)
+        return self._window.room(sample, delay_s, self.sent, wanted, self._loop.time())
 
     def _end_throttling(self) -> None:
         self._is_throttled = False
-        self._steer_reading()
+        self._pause_or_resume_reading()
 
-    def _steer_reading(self) -> None:
+    def _pause_or_resume_reading(self) -> None:
         pause = self._is_throttled or self._incoming.pending >= self.read_ahead_bytes
         if pause != self._paused and not self._transport.is_closing():
             self._paused = pause
@@ -289,11 +306,6 @@ class Stream(asyncio.BufferedProtocol):
 
 
 def _tune(connection: socket.socket) -> None:
-    connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-    for option, value in (
-        (socket.TCP_NODELAY, 1),
-        (socket.TCP_KEEPIDLE, KEEPALIVE_IDLE_S),
-        (socket.TCP_KEEPINTVL, KEEPALIVE_INTERVAL_S),
-        (socket.TCP_USER_TIMEOUT, SILENCE_S * 1000),
-    ):
-        connection.setsockopt(socket.IPPROTO_TCP, option, value)
+    """Turn on TCP keepalives, and turn off Nagle's delay."""
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    sockets.watch_for_silence(connection, KEEPALIVE_IDLE_S, KEEPALIVE_INTERVAL_S, SILENCE_S)

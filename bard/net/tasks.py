@@ -8,7 +8,10 @@ log = logging.getLogger(__name__)
 
 
 class Tasks:
-    """Unlike in a `TaskGroup`, one task's failure is logged and leaves the others running."""
+    """A set of running tasks, which `close` cancels.
+
+    Unlike in a `TaskGroup`, one task's failure is logged and leaves the others running.
+    """
 
     def __init__(self) -> None:
         self._running: set[asyncio.Task[None]] = set()

@@ -1,11 +1,13 @@
-"""The `Network` of a real node: mutual TLS on one TCP port. See docs/network.md."""
+"""The `Network` of a real node: mutual TLS on one TCP port. See docs/design/network.md."""
 
 import asyncio
 from collections import defaultdict
+from collections.abc import Callable
 from functools import partial
 
 from bard.net import hello
-from bard.net.desk import Desk
+from bard.net.call_server import CallServer
+from bard.net.dial_back import DialBack
 from bard.net.endpoint import FAILURES, Endpoint
 from bard.net.frames import PACKET_LIMIT, PARCEL_LIMIT, require_fit
 from bard.net.hello import Hello, Refused, Reply, write_greeting
@@ -13,16 +15,15 @@ from bard.net.limit import UNLIMITED, Limit
 from bard.net.link import Link
 from bard.net.listener import Listener
 from bard.net.pool import Pool
-from bard.net.rates import Bucket
+from bard.net.rates import TokenBucket
 from bard.net.relays import Relays
 from bard.net.router import Router
 from bard.net.signals import Offer
 from bard.net.stream import Stream
-from bard.net.summons import Summons
 from bard.net.tasks import Tasks
 from bard.net.transport import Handler, Parcel, Peer, Unreachable
 from bard.net.tunnels import Tunnels
-from bard.wire.roster import READER, Roster
+from bard.wire.roster import INVITEE, READER, Roster
 from bard.wire.signed import Signer
 
 HELLOS_PER_S, HELLOS_BURST = 100, 1000  # from one key
@@ -30,7 +31,10 @@ OFFER_DELAY_S = 0.2  # links come and go in bunches
 
 
 class TlsNetwork:
-    """Until `start`, it only makes calls: it has no port and keeps no links."""
+    """Keeps a link to each member, and makes and serves calls.
+
+    Until `start`, it only makes calls: it has no port and keeps no links.
+    """
 
     def __init__(
         self, signer: Signer, roster: Roster, upload: Limit = UNLIMITED, download: Limit = UNLIMITED
@@ -43,11 +47,19 @@ class TlsNetwork:
         self._relays = Relays(self._endpoint)
         self._router = Router(self._endpoint, self._links, self._relays)
         self._pools: dict[str, Pool] = {}
-        self._desks: dict[str, Desk] = {}
+        self._call_servers: dict[str, CallServer] = {}
         self._tunnels = defaultdict[str, Tunnels](partial(Tunnels, self._router, self._tasks))
-        self._hellos = defaultdict[Peer, Bucket](lambda: Bucket(HELLOS_PER_S, HELLOS_BURST))
+        self._hellos = defaultdict[Peer, TokenBucket](
+            lambda: TokenBucket(HELLOS_PER_S, HELLOS_BURST)
+        )
+        self._device_tunnels = defaultdict[str, Tunnels](self._tunnels.default_factory)
+        self._accept_device: Callable[[Stream], None] | None = None
         self._offer_is_due = False
         self._closed = False
+
+    def serve_devices(self, accept: Callable[[Stream], None]) -> None:
+        """Pass our own devices' connections to `accept`, which replies or raises `Refused`."""
+        self._accept_device = accept
 
     async def start(self, handler: Handler, listen: str | None) -> None:
         """Keep links from now on, and accept connections if `listen` gives a host:port."""
@@ -57,7 +69,10 @@ class TlsNetwork:
         self._update_links()
 
     async def close(self) -> None:
-        """Running handlers are cancelled, and our own calls raise `Unreachable`."""
+        """Close the port and every connection.
+
+        Running handlers are cancelled, and our own calls raise `Unreachable`.
+        """
         self._closed = True
         self._handler = None
         self._listener.close()
@@ -105,7 +120,13 @@ class TlsNetwork:
 
     def traffic(self) -> dict[str, tuple[int, int]]:
         """Bytes sent to and received from each member so far, TLS and relaying included."""
-        return {name: (one.sent, one.received) for name, one in self._endpoint.meters.items()}
+        return {
+            name: (one.sent, one.received) for name, one in self._endpoint.byte_counters.items()
+        }
+
+    def delivered(self) -> int:
+        """The bytes of calls that connected hosts have acknowledged, where the kernel tells."""
+        return sum(one.acknowledged for one in self._endpoint.bandwidth.windows.values())
 
     def routes(self) -> dict[str, str]:
         """For each other member: "direct", "dialed-in", "via NAME" or "none".
@@ -127,6 +148,7 @@ class TlsNetwork:
         return [one.name for one in members if one.standing != "left" and one.name != me]
 
     def _update_links(self) -> None:
+        """Start and stop links to match the roster."""
         if self._handler is None:
             return
         endpoint, tasks = self._endpoint, self._tasks
@@ -137,11 +159,11 @@ class TlsNetwork:
         for name in self._links.keys() - wanted:
             self._links.pop(name).stop()
         for link in self._links.values():
-            link.reconsider()
+            link.wake_dialers()
         for name in wanted - self._links.keys():
-            summons = Summons(name, endpoint, tasks, self._listener.welcome)
+            dial_back = DialBack(name, endpoint, tasks, self._listener.accept)
             self._links[name] = Link(
-                name, endpoint, self._handler, tasks, self._relays, summons, self._on_link_change
+                name, endpoint, self._handler, tasks, self._relays, dial_back, self._on_link_change
             )
 
     def _on_link_change(self) -> None:
@@ -150,26 +172,30 @@ class TlsNetwork:
             self._tasks.spawn(self._make_offers())
 
     async def _make_offers(self) -> None:
+        """After a short delay, tell each linked member whom we can relay to."""
         await asyncio.sleep(OFFER_DELAY_S)
         self._offer_is_due = False
-        offer = Offer(tuple(sorted(filter(self._router.is_first_hand, self._links))))
+        offer = Offer(tuple(sorted(filter(self._router.has_unrelayed_link, self._links))))
         for link in self._links.values():
             link.offer(offer)
-            link.reconsider()
+            link.wake_dialers()
 
     async def _admit(self, stream: Stream, peer: Peer, greeting: Hello) -> None:
+        """Hand a proven connection to the part that serves its purpose, or raise `Refused`."""
         purpose, link = greeting.purpose, self._links.get(peer.name)
-        if self._handler is None:
+        if self._handler is None or (peer.identity == INVITEE and purpose != hello.CALLS):
             raise Refused("purpose")
-        if purpose == hello.SUMMONED and link and not stream.relay:
-            link.summons.accept(stream, peer)
+        if peer.identity == hello.DEVICE:
+            await self._admit_device(stream, peer, greeting)
+        elif purpose == hello.DIAL_BACK and link and not stream.relay:
+            link.dial_back.accept(stream, peer)
         elif not self._hellos[peer].allows():
             raise Refused("too-often")
         elif purpose == hello.CALLS:
-            if peer.name not in self._desks:
-                self._desks[peer.name] = Desk(self._handler, self._tasks)
+            if peer.name not in self._call_servers:
+                self._call_servers[peer.name] = CallServer(self._handler, self._tasks)
             write_greeting(stream, Reply())
-            self._desks[peer.name].accept(stream, peer)
+            self._call_servers[peer.name].accept(stream, peer)
         elif purpose == hello.LINK:
             if link is None:
                 raise Refused("no-link")
@@ -184,6 +210,19 @@ class TlsNetwork:
         elif purpose == hello.TUNNEL:
             write_greeting(stream, Reply())
             stream.enter_tunnel(peer.name)
-            self._listener.welcome(stream)
+            self._listener.accept(stream)
         else:
             raise Refused("purpose")
+
+    async def _admit_device(self, stream: Stream, peer: Peer, greeting: Hello) -> None:
+        """Serve a device of ours, or join another member's to that member. It gets nothing else.
+
+        Devices have budgets apart from their member's, so that a stolen one cannot starve its node.
+        """
+        is_ours = peer.name == self._endpoint.signer.name
+        if is_ours and greeting.purpose == hello.CALLS and self._accept_device:
+            self._accept_device(stream)
+        elif stream.relay or (greeting.purpose, greeting.target) != (hello.RELAY_CALLS, peer.name):
+            raise Refused("purpose")
+        else:
+            await self._device_tunnels[peer.name].accept(stream, peer.name, is_link=False)

@@ -23,13 +23,15 @@ class Peer(NamedTuple):
 
 
 class Parcel(NamedTuple):
-    """One direction of a call."""
+    """A call's request or answer: a small encoded head, and a payload that may be large."""
 
     head: bytes
     payload: Buffer = b""
 
 
 class Handler(Protocol):
+    """What a network delivers to: the node."""
+
     def on_link_up(self, peer: Peer) -> None:
         """A new link is ready. Packets sent over an earlier one may have been lost."""
 
@@ -39,13 +41,18 @@ class Handler(Protocol):
 
 
 class Network(Protocol):
+    """Carries packets over links, and calls over connections of their own."""
+
     def set_roster(self, roster: Roster) -> None:
         """Accept every key in `roster`, and keep a link to each member that has not left."""
 
     def is_linked(self, name: str) -> bool: ...
 
+    async def can_dial(self, name: str) -> bool:
+        """Whether the member itself answers at its address, whatever way its link takes."""
+
     def send(self, name: str, packet: bytes) -> None:
-        """Best effort, without waiting: dropped when there is no link or it is backed up."""
+        """Send a packet without waiting. It is dropped if the link is down or backed up."""
 
     async def call(self, name: str, request: Parcel, patience_s: float) -> Parcel:
         """Ask on a connection apart from the link, so that shards never delay a vote.

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from bard.net.endpoint import FAILURES
 from bard.net.hello import Refused, Reply, write_greeting
-from bard.net.rates import Bucket
+from bard.net.rates import TokenBucket
 from bard.net.router import Router
 from bard.net.stream import Stream
 from bard.net.tasks import Tasks
@@ -26,11 +26,14 @@ class Tunnels:
         self._router = router
         self._tasks = tasks
         self.open: Counter[str] = Counter()  # by target
-        self._openings = defaultdict[str, Bucket](lambda: Bucket(OPENINGS_PER_S, OPENINGS_BURST))
-        self._urgent = Bucket(URGENT_BYTES_PER_S, URGENT_BURST_BYTES)
+        self._openings = defaultdict[str, TokenBucket](
+            lambda: TokenBucket(OPENINGS_PER_S, OPENINGS_BURST)
+        )
+        self._urgent = TokenBucket(URGENT_BYTES_PER_S, URGENT_BURST_BYTES)
 
     async def accept(self, near: Stream, target: str, is_link: bool) -> None:
-        if not self._router.is_first_hand(target):
+        """Connect to `target` and start relaying `near` to it, or raise `Refused`."""
+        if not self._router.has_unrelayed_link(target):
             raise Refused("no-route")
         is_full = self.open[target] >= MAX_PER_PAIR or self.open.total() >= MAX_PER_ASKER
         if is_full or not self._openings[target].allows():
@@ -55,10 +58,11 @@ class Tunnels:
             far.close()
 
     async def _pump(self, source: Stream, sink: Stream, is_link: bool) -> None:
+        """Copy bytes one way. They count as bulk, except a link's within its allowance."""
         source.read_ahead_bytes = _READ_AHEAD_BYTES
         with suppress(OSError):
             while await source.has_raw():
                 data = source.read_raw(await sink.room())
                 source.is_bulk = sink.is_bulk = not (is_link and self._urgent.allows(len(data)))
                 sink.write_raw(data)
-            sink.hang_up()
+            sink.close_after_flush()

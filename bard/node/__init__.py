@@ -1,1 +1,1 @@
-"""The daemon: settings, wiring, journal and HTTP API."""
+"""The daemon: it wires the three levels to real sockets, disks and clocks."""

@@ -3,42 +3,48 @@
 import asyncio
 import gc
 import logging
-import resource
 import signal
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, closing
+from functools import partial
 from random import SystemRandom
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import uvloop
+from msgspec.structs import asdict
 
-from bard.client.home import Home, Identity, read_charter
-from bard.client.malloc import keep_large_buffers
 from bard.errors import BardError
+from bard.home.folder import Home, Identity, read_charter
+from bard.home.settings import Settings, read_settings
+from bard.home.status import Status
+from bard.malloc import keep_large_buffers
 from bard.net.tls_network import TlsNetwork
-from bard.node import logs, report
-from bard.node.api import Api
-from bard.node.control import Control
+from bard.node.devices.server import DeviceServer
 from bard.node.disk import DiskFiles, SqliteDatabase
-from bard.node.node import Node, Parts
-from bard.node.overview import Overview
-from bard.node.pages import TOKEN_FILE, Pages, Token
-from bard.node.settings import Settings, read_settings
-from bard.storage.host import Host
+from bard.node.health.notifier import Notifier
+from bard.node.health.reporter import Reporter
+from bard.node.http.actions import NodeActions
+from bard.node.http.api import Api
+from bard.node.http.overview import OverviewCache
+from bard.node.http.pages import TOKEN_FILE, DashboardToken, Pages
+from bard.node.log_entries import log_entries
+from bard.node.logging_setup import start_logging
+from bard.node.node import HONEST, Node, Parts
+from bard.node.status import core_status
+from bard.storage.host import Host, wall_ms
+from bard.system.processes import allow_open_files
 from bard.wire.roster import Charter
 
 T = TypeVar("T")
 
 _THREADS = 4  # they mostly wait for fsync
 _DESCRIPTORS = 16_384
-_HONEST = Parts()
 
 log = logging.getLogger(__name__)
 
 
-def run(home: Home, parts: Parts = _HONEST) -> None:
+def run(home: Home, parts: Parts = HONEST) -> None:
     """Run the home's node until SIGTERM or SIGINT."""
     identity = home.read_identity()
     settings = read_settings(home.settings_file)
@@ -53,12 +59,18 @@ def run(home: Home, parts: Parts = _HONEST) -> None:
         raise BardError(
             f"{home.charter_file} is another group's. Copy it again from a member of this one."
         )
+    if charter.open().is_alone() and not home.database_file.exists():
+        # Its charter names the founder alone, who would take that for the group and start a log.
+        raise BardError(
+            f"{home.database_file} is missing, and with it the list of members. Move all but "
+            "`shards` out of the home, then run `bard recover --kit FILE --peer HOST:PORT`."
+        )
     keep_large_buffers()
     gc.freeze()  # the modules are never garbage
     gc.set_threshold(2000)
     _allow_many_connections()
-    with home.occupy():
-        logs.start(home, settings.log_format)
+    with home.lock():
+        start_logging(home, settings.log_format)
         try:
             with closing(SqliteDatabase(home.database_file)) as database:
                 uvloop.run(_serve(home, identity, settings, charter, database, parts))
@@ -69,17 +81,12 @@ def run(home: Home, parts: Parts = _HONEST) -> None:
 
 
 def _allow_many_connections() -> None:
-    """A relay in a large group needs more descriptors than the usual 1,024."""
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, _DESCRIPTORS)), hard))
+    """Raise the limit on open files. A relay in a large group needs more than the usual 1,024."""
+    allow_open_files(_DESCRIPTORS)
 
 
 async def _offload(work: Callable[[], T], /) -> T:
     return await asyncio.get_running_loop().run_in_executor(None, work)
-
-
-def _wall_ms() -> int:
-    return time.time_ns() // 1_000_000
 
 
 async def _serve(
@@ -90,6 +97,7 @@ async def _serve(
     database: SqliteDatabase,
     parts: Parts,
 ) -> None:
+    """Wire the node to the network and the API, and run until a signal or a failure."""
     loop = asyncio.get_running_loop()
     loop.set_default_executor(ThreadPoolExecutor(_THREADS, "offload"))
     stop = asyncio.Event()
@@ -98,7 +106,7 @@ async def _serve(
 
     signer = identity.signer()
     network = TlsNetwork(signer, charter.open(), settings.upload_limit, settings.download_limit)
-    host = Host(network, database, DiskFiles(home.path), _offload, _wall_ms, SystemRandom())
+    host = Host(network, database, DiskFiles(home.path), _offload, wall_ms, SystemRandom())
     node = Node(
         host,
         signer,
@@ -108,34 +116,55 @@ async def _serve(
         settings.repair_after_ms,
         parts,
     )
-    node.checkup.can_dial = network.can_dial
     listen = str(settings.listen or "")
-    addresses = {"peer_address": listen, "api_url": f"http://{settings.api}"}
 
-    def status() -> dict[str, Any]:
-        links = {"routes": network.routes(), "traffic": network.traffic()}
-        return report.status(node) | addresses | links
+    def status() -> Status:
+        return Status(
+            **asdict(core_status(node)),
+            peer_address=listen,
+            api_url=f"http://{settings.api}",
+            routes=network.routes(),
+            traffic=network.traffic(),
+        )
 
-    api = Api(signer, node.owner, status, lambda height: report.log(node, height))
-    token = Token(home.path / TOKEN_FILE)
-    overview = Overview(node, identity.data_secret, status, network.traffic)
-    api.actions = Control(node, home.shards_dir).routes() | token.routes()
-    api.pages = Pages(token, [settings.api.host, *settings.api_hosts], overview.look).routes()
+    reporter = Reporter(node, home, settings, identity.data_secret, status)
+    token, overview = DashboardToken(home.path / TOKEN_FILE), OverviewCache(node, reporter)
+    devices = DeviceServer(node, home, identity, reporter)
+    network.serve_devices(devices.accept)
+    api = Api(
+        signer,
+        devices.objects,
+        reporter.report,
+        entries=partial(log_entries, node),
+        actions=NodeActions(node, home.shards_dir).routes() | token.routes() | devices.routes(),
+        pages=Pages(token, [settings.api.host, *settings.api_hosts], overview.get).routes(),
+        received=lambda: sum(received for _, received in network.traffic().values()),
+        delivered=network.delivered,
+    )
     async with AsyncExitStack() as stack:
+
+        def start(work: Coroutine[None, None, None]) -> None:
+            running = asyncio.create_task(work)
+            running.add_done_callback(lambda _: stop.set())
+            stack.push_async_callback(_cancel, running)
+
         stack.push_async_callback(network.close)
         await network.start(node, listen)
-        running = asyncio.create_task(node.run())
-        running.add_done_callback(lambda _: stop.set())
-        stack.push_async_callback(_finish, running)
-        stack.push_async_callback(overview.close)
+        start(node.run())
+        stack.push_async_callback(reporter.summaries.close)
+        stack.push_async_callback(devices.close)
         await stack.enter_async_context(api.serving(settings.api))
+        start(reporter.scheduler.run())
+        if charter.open().seated() == [signer.name]:
+            start(reporter.kit_keeper.run())
+        start(Notifier(node, reporter).run())
         log.info(
             "%s is up: peers on %s, API on %s.", signer.name, listen or "no port", settings.api
         )
         await stop.wait()
 
 
-async def _finish(task: asyncio.Task[None]) -> None:
+async def _cancel(task: asyncio.Task[None]) -> None:
     """Cancel a task, or raise what ended it."""
     task.cancel()
     await asyncio.wait([task])

@@ -15,11 +15,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NoReturn
 
-from bard.client.home import sync_folder
 from bard.errors import BardError, UnknownVersion
+from bard.home.folder import sync_folder
+from bard.system.durability import flush, flush_fully
 from bard.wire.codec import Buffer
 
-DATABASE_VERSION = 1
+# A node that has announced newer rules must not run an older bard again. That one refuses this.
+DATABASE_VERSION = 2
 BALLAST_BYTES = 4 << 20
 RESERVE_BYTES = 32 << 20
 _TEMPORARY = ".bard-partial-"
@@ -35,13 +37,18 @@ def free_bytes(path: Path) -> int:
 
 
 class _Ballast:
+    """A file that only takes up room, to be deleted when the database needs it."""
+
     def __init__(self, path: Path) -> None:
         self._path = path
         self._folder = path.parent
         self._held = path.exists()
 
     def adjust(self) -> None:
-        """Called before a commit, since a commit that ran out of room cannot be tried again."""
+        """Delete the file if the disk is full, and write it again once there is room.
+
+        Called before a commit, since a commit that ran out of room cannot be tried again.
+        """
         free = free_bytes(self._folder)
         if self._held and free < BALLAST_BYTES:
             log.warning("The disk is full. Deleted %s to keep voting; free some space.", self._path)
@@ -63,13 +70,14 @@ class SqliteDatabase:
         try:
             self._connection = sqlite3.connect(path, isolation_level=None)
             (version,) = self._connection.execute("PRAGMA user_version").fetchone()
-            if version not in (0, DATABASE_VERSION):
+            if not 0 <= version <= DATABASE_VERSION:
                 self._connection.close()
                 raise UnknownVersion("node database", version)
+            flush_fully(self._connection)
             self._connection.execute("PRAGMA journal_mode = WAL")
             self._connection.execute("PRAGMA synchronous = FULL")
             self._connection.execute("PRAGMA secure_delete = FAST")  # no write just to zero a page
-            if version == 0:
+            if version < DATABASE_VERSION:
                 self._connection.execute(f"PRAGMA user_version = {DATABASE_VERSION}")
             self._connection.execute("BEGIN")
         except sqlite3.Error as error:
@@ -100,7 +108,7 @@ class SqliteDatabase:
         self._connection.execute("BEGIN")
 
     def close(self) -> None:
-        """Does not commit: a stop is no different from a crash."""
+        """Close without committing, so that a stop is no different from a crash."""
         self._connection.close()
 
     def _adjust_ballast(self) -> None:
@@ -122,26 +130,31 @@ class DiskFiles:
     """`storage.host.Files` below one folder. Safe to call from several threads."""
 
     def __init__(self, root: Path) -> None:
-        """Removes what a crash left half-written, so only the home's one node may call it."""
+        """Only the home's one node may call it, since it removes what a crash left half-written.
+
+        Below the top, `walk` does that. A start must not wait for a million names.
+        """
         self._root = root
         self._durable_folders = {root}
         self._folders_lock = threading.Lock()
-        for parent, name in _all_below(root):
-            if name.startswith(_TEMPORARY):
-                Path(parent, name).unlink(missing_ok=True)
+        self._own_temporary = f"{_TEMPORARY}{secrets.token_hex(8)}-"
+        for path in root.glob(f"{_TEMPORARY}*"):
+            path.unlink(missing_ok=True)
 
     def write(self, path: str, parts: Sequence[Buffer]) -> None:
         target = self._resolve(path)
         with self._folders_lock:
             self._make_folder(target.parent)
-        if free_bytes(target.parent) < RESERVE_BYTES + sum(len(part) for part in parts):
+        # A release frees room, so it may use most of the reserve.
+        reserve = 2 * BALLAST_BYTES if path.startswith("released/") else RESERVE_BYTES
+        if free_bytes(target.parent) < reserve + sum(len(part) for part in parts):
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(target))
-        temporary = target.with_name(_TEMPORARY + secrets.token_hex(8))
+        temporary = target.with_name(self._own_temporary + secrets.token_hex(8))
         try:
             with temporary.open("xb") as file:
                 file.writelines(parts)
                 file.flush()
-                os.fsync(file.fileno())
+                flush(file.fileno())
             temporary.replace(target)
         except BaseException:
             temporary.unlink(missing_ok=True)
@@ -155,17 +168,24 @@ class DiskFiles:
     def delete(self, path: str) -> None:
         self._resolve(path).unlink(missing_ok=True)
 
-    def walk(self, folder: str) -> list[str]:
+    def walk(self, folder: str) -> Iterator[str]:
         top = str(self._resolve(folder))
-        return sorted(
-            f"{folder}{parent.removeprefix(top)}/{name}"
-            for parent, name in _all_below(top)
-            if not name.startswith(_TEMPORARY)
-        )
+        for parent, name in _all_below(top):
+            if not name.startswith(_TEMPORARY):
+                yield f"{folder}{parent.removeprefix(top)}/{name}"
+            elif not name.startswith(self._own_temporary):
+                with suppress(OSError):
+                    Path(parent, name).unlink()
 
     def folders(self, folder: str) -> list[str]:
-        _, names, _ = next(os.walk(self._resolve(folder)), ("", [], []))
-        return names
+        path = self._resolve(folder)
+        try:
+            with os.scandir(path) as entries:
+                return [entry.name for entry in entries if entry.is_dir()]
+        except FileNotFoundError:
+            if path.is_symlink():
+                raise
+            return []
 
     def _resolve(self, path: str) -> Path:
         if path.startswith("/") or "\0" in path or ".." in path.split("/"):
@@ -173,7 +193,10 @@ class DiskFiles:
         return self._root / path
 
     def _make_folder(self, folder: Path) -> None:
-        """One that merely exists may not be durable: its maker may have crashed before the sync."""
+        """Create a folder and its parents, durably.
+
+        One that exists is synced too, once: its maker may have crashed before the sync.
+        """
         if folder == self._root or (folder in self._durable_folders and folder.is_dir()):
             return
         self._make_folder(folder.parent)
@@ -182,9 +205,25 @@ class DiskFiles:
         self._durable_folders.add(folder)
 
 
-def _all_below(folder: Path | str) -> Iterator[tuple[str, str]]:
-    """Each file's folder and name, as strings: a `Path` for each of a million is slow."""
-    # Links are followed because `shards` may be one, to a larger disk.
-    for parent, _, names in os.walk(folder, followlinks=True):
-        for name in names:
-            yield parent, name
+def _all_below(folder: str) -> Iterator[tuple[str, str]]:
+    """Yield each file's folder and name. `os.walk` would hold a million names at once."""
+    folders = [folder]
+    while folders:
+        try:
+            with os.scandir(parent := folders.pop()) as entries:
+                for entry in entries:
+                    if _is_folder(entry):
+                        folders.append(entry.path)
+                    else:
+                        yield parent, entry.name
+        except FileNotFoundError as error:
+            if os.path.islink(error.filename or ""):
+                raise
+
+
+def _is_folder(entry: os.DirEntry[str]) -> bool:
+    """Links are followed, because `shards` may be one, to a larger disk."""
+    try:
+        return entry.is_dir()
+    except OSError:
+        return False

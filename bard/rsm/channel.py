@@ -17,14 +17,17 @@ import msgspec
 
 from bard.errors import Malformed, UnknownVersion
 from bard.rsm.effects import NEVER
-from bard.wire.codec import Count, Record, decode, encode
+from bard.rsm.ration import Ration
+from bard.wire.codec import Count, Record, decode, decode_envelope, encode
 
 VERSION = 1
 OUTBOX_BYTES = 2 << 20
 OUTBOX_MESSAGES = 2048
-_PACKET_BYTES = 256 << 10  # a packet ends with the message that passes this
+_PACKET_BYTES = 256 << 10  # unless its one message is larger
+MESSAGE_BYTES = (1 << 20) - 1024  # so that a packet fits a frame
 PACKET_MESSAGES = 64  # bounds the answers that one packet can ask for
 _SESSIONS_REMEMBERED = 2
+_REPEAT_BYTES, _REPEAT_REFILL_TIMEOUTS = 2 * OUTBOX_BYTES, 128  # what a peer may have sent again
 _LONGEST_HOLD_MS = 250
 
 
@@ -33,6 +36,8 @@ class _Versioned(Record, frozen=True):
 
 
 class Packet(_Versioned, frozen=True):
+    """A run of numbered messages, and the acknowledgement for the other direction."""
+
     session: Count
     oldest: Count  # the first number that the sender could still send again
     number: Count  # of the first of `messages`
@@ -45,7 +50,7 @@ class Packet(_Versioned, frozen=True):
 
 def _open(data: bytes) -> Packet:
     try:
-        packet = decode(data, Packet)
+        packet: Packet = decode_envelope(data, Packet)
     except Malformed:
         if (version := decode(data, _Versioned).version) == VERSION:
             raise
@@ -56,9 +61,11 @@ def _open(data: bytes) -> Packet:
 
 
 class Channel:
-    def __init__(self, session: int, patience_ms: int) -> None:
+    """Our end of the channel: `send` and `receive` feed it, and `flush` yields its packets."""
+
+    def __init__(self, session: int, turn_timeout_ms: int) -> None:
         self._session = session
-        self._patience_ms = patience_ms
+        self._turn_timeout_ms = turn_timeout_ms
         self._outbox: deque[bytes] = deque()
         self._outbox_bytes = 0
         self._oldest = 0
@@ -70,6 +77,8 @@ class Channel:
         self._wanted: dict[int, int] = {}  # by the peer's session, the latest last
         self._must_ack = False
         self._missing = False
+        self._must_repeat = False
+        self._repeats = Ration()
         self._reported: tuple[int, int] | None = None
 
     @property
@@ -77,6 +86,9 @@ class Channel:
         return min(self._probe_ms, self._held_until_ms)
 
     def send(self, message: bytes, may_wait: bool = False) -> None:
+        """Queue a message. One that no frame could carry is dropped, as on a lossy link."""
+        if len(message) > MESSAGE_BYTES:
+            return
         self._is_urgent |= not may_wait
         self._outbox.append(message)
         self._outbox_bytes += len(message)
@@ -89,6 +101,7 @@ class Channel:
         self._next = max(self._next, self._oldest)
 
     def on_link_up(self) -> None:
+        """Probe at the next flush, since the old link may have lost packets."""
         self._probes, self._probe_ms = 0, 0
 
     def receive(self, data: bytes) -> tuple[tuple[bytes, ...], bool]:
@@ -116,34 +129,48 @@ class Channel:
             while self._oldest < acked:
                 self._drop_oldest()
             self._probes, self._probe_ms = 0, NEVER
-        if missing:
+        self._must_repeat |= missing
+
+    def _maybe_repeat(self, now_ms: int) -> None:
+        """Send the unacknowledged messages again, if the peer's ration allows.
+
+        A peer that is past its ration asks again at a later probe.
+        """
+        self._must_repeat = False
+        if self._repeats.allows(
+            "", now_ms, _REPEAT_BYTES, _REPEAT_REFILL_TIMEOUTS * self._turn_timeout_ms
+        ):
+            self._repeats.spend("", sum(map(len, islice(self._outbox, self._next - self._oldest))))
             self._next, self._is_urgent = self._oldest, True
 
     def flush(self, now_ms: int) -> list[bytes]:
         """The packets to transmit now."""
+        if self._must_repeat:
+            self._maybe_repeat(now_ms)
         probe = self._probe_ms <= now_ms
         packets = []
         if probe or self._must_ack or self._is_urgent or self._held_until_ms <= now_ms:
             self._is_urgent, self._held_until_ms = False, NEVER
             packets = self._take_packets(probe)
         elif self._held_until_ms == NEVER and self._next < self._oldest + len(self._outbox):
-            self._held_until_ms = now_ms + 1 + min(_LONGEST_HOLD_MS, self._patience_ms // 10)
+            self._held_until_ms = now_ms + 1 + min(_LONGEST_HOLD_MS, self._turn_timeout_ms // 10)
         if self._next == self._oldest:
             self._probe_ms = NEVER
         elif probe or self._probe_ms == NEVER:
             self._probes = min(self._probes + probe, 3)
-            self._probe_ms = now_ms + 1 + (self._patience_ms << self._probes) // 8
+            self._probe_ms = now_ms + 1 + (self._turn_timeout_ms << self._probes) // 8
         return packets
 
     def _take_packets(self, probe: bool) -> list[bytes]:
         packets = []
         while self._next < self._oldest + len(self._outbox):
-            batch, size = [], 0
+            batch: list[bytes] = []
+            size = 0
             for message in islice(self._outbox, self._next - self._oldest, None):
-                batch.append(message)
                 size += len(message)
-                if size >= _PACKET_BYTES or len(batch) == PACKET_MESSAGES:
+                if batch and (size > _PACKET_BYTES or len(batch) == PACKET_MESSAGES):
                     break
+                batch.append(message)
             packets.append(self._packet(tuple(batch), probe))
             self._next += len(batch)
         if not packets and (probe or self._must_ack):

@@ -7,7 +7,10 @@ NEVER = 2**62  # as a deadline
 
 @dataclass
 class Effects:
-    """The host applies `persist`, makes it durable if `sync` is set, and only then sends."""
+    """One batch of work for the host.
+
+    The host applies `persist`, makes it durable if `sync` is set, and only then sends.
+    """
 
     persist: dict[str, bytes | None] = field(default_factory=dict)  # None deletes the key
     sync: bool = False
@@ -22,10 +25,11 @@ class Journal:
         self._effects = Effects()
 
     def write(self, key: str, value: bytes | None) -> None:
-        """A write that a crash may lose, together with all later ones."""
+        """Set a key, or delete it with None. A crash may lose this write, with all later ones."""
         self._effects.persist[key] = value
 
-    def write_before_sending(self, key: str, value: bytes) -> None:
+    def write_before_sending(self, key: str, value: bytes | None) -> None:
+        """Set a key, and have the batch made durable before any of its packets leave."""
         self.write(key, value)
         self._effects.sync = True
 

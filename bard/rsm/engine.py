@@ -7,10 +7,12 @@ from bard.rsm.channel import Channel
 from bard.rsm.effects import Effects
 from bard.rsm.messages import Message
 from bard.rsm.replica import Replica
-from bard.wire.codec import decode_any, encode
+from bard.wire.codec import decode_envelope, encode
 
 
 class Engine:
+    """Connects a replica to its peers, through one `Channel` each."""
+
     def __init__(self, replica: Replica, session: int) -> None:
         """`session` is a positive number below 2**50 that this member has not used before."""
         self.replica = replica
@@ -27,22 +29,26 @@ class Engine:
         self._channel(peer).on_link_up()
 
     def on_packet(self, peer: str, packet: bytes, now_ms: int) -> None:
+        """Pass a packet's new messages to the replica. Malformed ones are counted and dropped."""
         try:
             messages, gap = self._channel(peer).receive(packet)
         except Malformed:
             self.rejected[peer] += 1
             return
         if gap:
-            self.replica.on_gap(peer)
+            self.replica.on_gap(peer, now_ms)
         for message in messages:
             try:
-                self.replica.receive(peer, decode_any(message, Message), now_ms)
+                self.replica.receive(peer, decode_envelope(message, Message), now_ms)
             except Malformed:
                 self.rejected[peer] += 1
         self._drain_outbox()  # into the channels, which have a bound
 
     def poll(self, now_ms: int, wall_ms: int) -> Effects:
-        """Call after events, when the source has new commands, and at the last deadline."""
+        """Advance the replica, and return what to persist and send.
+
+        Call after events, when the source has new commands, and at the last deadline.
+        """
         replica = self.replica
         replica.advance(now_ms, wall_ms)
         self._drain_outbox()

@@ -9,36 +9,42 @@ from bard.rsm import debts
 from bard.rsm.effects import NEVER, Journal
 from bard.rsm.messages import (
     Ack,
-    Ask,
     Decided,
+    LeaderMessage,
     Penance,
     Queued,
     Seen,
     SetTurn,
     turn_and_phase,
 )
-from bard.rsm.queues import Bubble, Group
+from bard.rsm.queues import Bubble, QueueSet
 from bard.rsm.records import MAX_BATCH_BYTES, Certificate, Equivocation
-from bard.rsm.trb import Instance, Setting, Votes
+from bard.rsm.trb import Instance, InstanceContext, Votes
 from bard.wire.codec import encode
 from bard.wire.signed import Signed, Signer
 
 
 class Exchange:
+    """Runs an `Instance` through a `QueueSet` for each peer.
+
+    It outlives the decision by up to a turn timeout, so that slow peers can still fill their
+    bubbles.
+    """
+
     def __init__(
         self,
-        setting: Setting,
+        context: InstanceContext,
         signer: Signer,
         votes: Votes,
         journal: Journal,
         transmit: Callable[[str, Queued], None],
     ) -> None:
-        self.setting = setting
-        self.roster = setting.verifier.roster
+        self.context = context
+        self.roster = context.verifier.roster
         self.me = signer.name
-        self.instance = Instance(setting, signer, self, votes)
+        self.instance = Instance(context, signer, self, votes)
         peers = [name for name in self.roster.seated() if name != self.me and self.instance.seated]
-        self.groups = {peer: Group(partial(transmit, peer)) for peer in peers}
+        self.queues = {peer: QueueSet(partial(transmit, peer)) for peer in peers}
         self.equivocation: Equivocation | None = None
         self.closes_ms = NEVER
         self.charge_limit = 0
@@ -47,26 +53,32 @@ class Exchange:
         self._shown: Signed | None = None  # a proposal that a peer showed us
         self._has_shown = False
 
-    # `Post`, for the instance
+    # `InstanceIO`, for the instance
 
     def save(self, votes: Votes) -> None:
         self._journal.write_before_sending("votes", encode(votes))
 
     def send(self, to: str, message: Queued) -> None:
+        """Queue a message. A leader's message puts a bubble on the peer, for its ack."""
         if to == self.me:
             self._to_self.append(message)
-        elif isinstance(message, Ask):
+        elif isinstance(message, LeaderMessage):
             turn, phase = turn_and_phase(message)
             cost = debts.READ_COST if phase == "read" else debts.VOTE_COST
-            self.groups[to].ask(turn, message, Bubble((turn, phase), partial(self._pays, to), cost))
+            self.queues[to].ask(
+                turn, message, Bubble((turn, phase), partial(self._fills_bubble, to), cost)
+            )
         else:
-            self.groups[to].tell(message)
+            self.queues[to].send_now(message)
 
     # Events
 
     def receive(self, peer: str, message: Queued, now_ms: int) -> None:
-        if peer in self.groups and not (self.instance.finished and isinstance(message, Ask)):
-            self.groups[peer].receive(message)
+        """Let a message fill its bubble, and hand it to the instance."""
+        if peer in self.queues and not (
+            self.instance.finished and isinstance(message, LeaderMessage)
+        ):
+            self.queues[peer].receive(message)
         match message:
             case Ack():
                 self.instance.on_ack(peer, message)
@@ -82,45 +94,51 @@ class Exchange:
                 self.instance.on_ask(peer, message, now_ms)
 
     def advance(self, now_ms: int) -> None:
+        """Apply timeouts, and deliver the messages that we sent to ourselves."""
         self.instance.on_time(now_ms)
         while self._to_self:
             self.receive(self.me, self._to_self.popleft(), now_ms)
-        if self.instance.votes.wished_turn:
+        if self.instance.votes.requested_turn:
             self._show_proposal()
 
-    def decide(self, certificate: Certificate, indicted: list[str], now_ms: int) -> None:
-        """Relay the decision, and do our penance if the sender has indicted us."""
+    def decide(self, certificate: Certificate, penalised: list[str], now_ms: int) -> None:
+        """Relay the decision, and do our penance if the sender has called us untimely."""
         self.instance.finish(certificate.turn, now_ms)
         self.closes_ms = now_ms + self.roster.rules.turn_timeout_ms
         proposal = self.instance.proposal
         if proposal and self.instance.open_proposal(proposal).value_hash != certificate.value_hash:
             self._show_proposal()
-        decided = Decided(self.setting.number, certificate)
-        for peer, group in self.groups.items():
-            group.notify(decided)
-            if self.me in indicted and self.setting.sender not in (self.me, peer):
-                group.tell(Penance(self.setting.number, bytes(debts.penance_bytes(self.roster))))
+        decided = Decided(self.context.number, certificate)
+        for peer, queues in self.queues.items():
+            queues.send_when_answered(decided)
+            if self.me in penalised and self.context.sender not in (self.me, peer):
+                queues.send_now(
+                    Penance(self.context.number, bytes(debts.penance_bytes(self.roster)))
+                )
 
-    def expect_from(self, peer: str, certificate: Certificate, indicted: list[str]) -> None:
+    def expect_from(self, peer: str, certificate: Certificate, penalised: list[str]) -> None:
         """Open the bubbles that the decision puts on a peer."""
-        group, pays = self.groups[peer], partial(self._pays, peer)
-        group.expect(Bubble(Decided, pays, debts.relay_cost(self.roster)))
+        queues, fills = self.queues[peer], partial(self._fills_bubble, peer)
+        queues.expect(Bubble(Decided, fills, debts.relay_cost(self.roster)))
         # The sender receives no penance, so that reporting the untimely costs it nothing.
-        if self.setting.sender not in (self.me, peer):
+        if self.context.sender not in (self.me, peer):
             if certificate.turn:
-                group.expect(Bubble(SetTurn, pays, debts.VOTE_COST))
-            if peer in indicted:
-                group.expect(Bubble(Penance, pays, debts.Cost(debts.penance_bytes(self.roster))))
+                queues.expect(Bubble(SetTurn, fills, debts.VOTE_COST))
+            if peer in penalised:
+                queues.expect(Bubble(Penance, fills, debts.Cost(debts.penance_bytes(self.roster))))
 
     def close(self, peer: str) -> debts.Cost:
-        """What a peer has left out. A leader whose turn failed spared itself a padded `Agree`."""
-        owed, instance = self.groups[peer].close(), self.instance
-        if instance.is_voter and peer in instance.turns.failed_leaders(self.setting.voters):
+        """Close a peer's queues, and return the cost of what it left out.
+
+        A leader whose turn failed owes more, since it spared itself a padded `Agree`.
+        """
+        owed, instance = self.queues[peer].close(), self.instance
+        if instance.is_voter and peer in instance.turns.failed_leaders(self.context.voters):
             owed += debts.READ_COST
         return owed
 
-    def _pays(self, peer: str, message: Queued) -> bool:
-        """The bubbles' predicate: the message cost its sender as much as the expected one."""
+    def _fills_bubble(self, peer: str, message: Queued) -> bool:
+        """Whether a message fills a bubble: it must have cost as much as the expected one."""
         if isinstance(message, Decided):
             return len(message.certificate.signatures) == self.instance.quorum
         if isinstance(message, Penance):
@@ -139,12 +157,14 @@ class Exchange:
     # Equivocation
 
     def _show_proposal(self) -> None:
+        """Show every peer the proposal that we got, once, in case they got another."""
         if self.instance.proposal and not self._has_shown:
             self._has_shown = True
-            for group in self.groups.values():
-                group.tell(Seen(self.setting.number, self.instance.proposal))
+            for queues in self.queues.values():
+                queues.send_now(Seen(self.context.number, self.instance.proposal))
 
     def _compare(self, signed: Signed) -> None:
+        """Record an equivocation if this proposal differs from the one that we know."""
         proposal = self.instance.open_proposal(signed)
         known = self.instance.proposal or self._shown
         if known is None:

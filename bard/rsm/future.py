@@ -17,6 +17,7 @@ class FutureMessages:
         self._lost: dict[str, tuple[int, int]] = {}  # by peer: a range of instances, inclusive
 
     def keep(self, peer: str, message: Queued, height: int) -> None:
+        """Keep a message, or mark it lost if it is too far ahead or its peer's room is full."""
         size = len(encode(message)) + _OVERHEAD_BYTES
         if message.instance > height + HORIZON or self._bytes[peer] + size > PEER_BYTES:
             self.mark_lost(peer, message.instance)
@@ -25,7 +26,7 @@ class FutureMessages:
         self._kept.setdefault(message.instance, []).append((peer, message, size))
 
     def take(self, height: int) -> list[tuple[str, Queued]]:
-        """The messages for instances up to `height`."""
+        """Remove and return the messages for instances up to `height`."""
         if not self._kept:
             return []
         due = []

@@ -4,6 +4,7 @@ A roster change decided in instance h is certified by instance h+1, still under 
 and governs from h+2.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -12,18 +13,29 @@ from msgspec.structs import replace
 
 from bard.errors import Malformed
 from bard.rsm import debts
-from bard.rsm.notary import Handover
-from bard.rsm.observer import Certification, certify
-from bard.rsm.records import SENDER_TIMED_OUT, Batch, Equivocation, Proposal, Verdict
+from bard.rsm.catchup.observer import Certification, certify
+from bard.rsm.certificates import Handover
+from bard.rsm.records import (
+    SENDER_TIMED_OUT,
+    Batch,
+    Equivocation,
+    Proposal,
+    RescuedProposal,
+    Verdict,
+)
+from bard.rsm.rescue import Plan
 from bard.rsm.schedule import Schedule, Seat
-from bard.wire.codec import Tagged, decode, digest, digest_of, encode
-from bard.wire.roster import Roster
+from bard.wire.codec import Tagged, decode, decode_any, digest, digest_of, encode
+from bard.wire.roster import Roster, largest_f
 from bard.wire.signed import Verifier
+from bard.wire.versions import NEWEST, Added, encode_state
 
 _FEWEST_SEATS = 2  # a sender and a voter
 
 
 class State(msgspec.Struct, array_like=True):
+    """The replicated state of level 1, before the instance numbered `height`."""
+
     height: int
     head: bytes  # hash of the log so far
     roster: Roster  # governs the running instance
@@ -31,8 +43,9 @@ class State(msgspec.Struct, array_like=True):
     schedule: Schedule
     notes: list[bytes] = []  # encoded, for the running instance to certify
     verdicts: dict[str, Verdict] = {}
-    tab: int = 0
+    tab: int = 0  # the most that any member can have come to owe one peer; see `debts`
     transfers: dict[str, Certification] = {}  # the latest checkpoint transfer to each member
+    rescue_serial: Added[int] = 0  # of the latest rescue
 
     @classmethod
     def genesis(cls, group: bytes, roster: Roster) -> "State":
@@ -48,47 +61,55 @@ class Step:
     group: bytes
     sender: str
     batch: Batch | None  # None if the sender timed out
+    rescued_from: Roster | None = None  # the roster until now, if a rescue took this instance
 
     @property
     def roster(self) -> Roster:
-        """With every change decided so far, whether or not it governs yet."""
+        """The roster with every change decided so far, whether or not it governs yet."""
         return self.state.next_roster
 
     def verifier(self) -> Verifier:
         return Verifier(self.group, self.roster)
 
     def change_roster(self, roster: Roster) -> None:
-        if len(roster.seated()) >= _FEWEST_SEATS:
+        """Decide on a new roster, unless it leaves too few seats to run the log."""
+        if len(roster.seated()) >= min(_FEWEST_SEATS, len(self.roster.seated())):
             self.state.next_roster = roster
 
-    def notarize(self, note: Tagged) -> None:
+    def certify_note(self, note: Tagged) -> None:
+        """Have the next instance's certificate sign this note."""
         self.state.notes.append(encode(note))
 
     def convict(self, accused: str, kind: str, proof: bytes) -> None:
+        """Evict a member and certify the verdict, unless that would leave too few seats."""
         if not self.roster.is_seated(accused):
             return
         member = replace(self.roster[accused], standing="evicted")
         self.change_roster(self.roster.with_member(member))
         if not self.roster.is_seated(accused):
             self.state.verdicts[accused] = Verdict(accused, kind, self.state.height, proof)
-            self.notarize(self.state.verdicts[accused])
+            self.certify_note(self.state.verdicts[accused])
 
 
 class Service(Protocol):
     """The deterministic service on top of the log."""
 
     def apply(self, step: Step) -> None:
-        """Must not raise, whatever the commands hold."""
+        """Apply one decided instance. It must not raise, whatever the commands hold."""
 
     def snapshot(self) -> bytes: ...
 
     def restore(self, snapshot: bytes) -> None: ...
 
-    def service_time_ms(self) -> int: ...
+    def service_time_ms(self) -> int:
+        """The agreed time during which the log has advanced."""
 
 
 def open_batch(value: bytes) -> Batch | None:
-    """A value that does not decode counts as a timeout: voters do not look inside."""
+    """Decode a decided value, or return None for a timeout.
+
+    A value that does not decode counts as a timeout, since voters do not look inside.
+    """
     if value == SENDER_TIMED_OUT:
         return None
     try:
@@ -98,25 +119,34 @@ def open_batch(value: bytes) -> Batch | None:
 
 
 def check_equivocation(verifier: Verifier, proof: Equivocation) -> Proposal:
-    first, second = verifier.open(proof.first, Proposal), verifier.open(proof.second, Proposal)
+    """Return the first proposal, or raise `Malformed` unless the two contradict each other."""
+    kind = type(decode_any(proof.first.body, Proposal | RescuedProposal))
+    first: Proposal = verifier.open(proof.first, kind)
+    second: Proposal = verifier.open(proof.second, kind)
     if (proof.first.signer, proof.first.identity) != (proof.second.signer, proof.second.identity):
         raise Malformed("The proposals are not from one identity.")
-    if first.instance != second.instance or first.value_hash == second.value_hash:
+    if first == second or first != replace(second, value_hash=first.value_hash):
         raise Malformed("The proposals do not contradict each other.")
     return first
 
 
 def is_first_round(roster: Roster, instance: int) -> bool:
-    """Two proposals here are no offence: a node cannot tell a lost journal from a new group."""
+    """Whether an instance is in the log's first round, where two proposals are no offence.
+
+    A node there cannot tell a lost journal from a new group.
+    """
     return instance < len(roster.members)
 
 
 def apply(state: State, service: Service, group: bytes, value: bytes) -> Batch | None:
-    batch, sender = state.schedule.ration(open_batch(value)), state.schedule.sender
+    """Advance the state and the service by one decided value, and return its batch."""
+    batch, sender = state.schedule.limit_untimely(open_batch(value)), state.schedule.sender
     state.head = digest_of((state.head, digest(value)))
     state.notes = []
     has_penance = batch is not None and any(batch.untimely)
     state.tab += debts.charge_limit(state.roster, batch is None, has_penance)
+    if state.next_roster.version > 1:
+        state.schedule.charge_hurry(service.service_time_ms(), state.roster.rules.heartbeat_ms)
     state.schedule.record(batch, Verifier(group, state.roster))
 
     state.roster = state.next_roster
@@ -125,17 +155,56 @@ def apply(state: State, service: Service, group: bytes, value: bytes) -> Batch |
         _judge_equivocations(step, batch)
         _judge_badlists(step, batch)
         _observe_transfer(step, batch)
-    service.apply(step)
-    if state.next_roster != state.roster:
-        state.next_roster = replace(state.next_roster, epoch=state.roster.epoch + 1)
-        step.notarize(Handover(state.next_roster))
-
-    state.height += 1
-    state.schedule.rotate(state.roster, state.height)
+    _finish(step, service)
     return batch
 
 
+def roster_without(state: State, names: Collection[str]) -> Roster:
+    """The roster that a rescue leads to. Raises `Malformed`, in words for a user, if there is none.
+
+    It keeps every change that was decided. All survivors speak the newest rules, or they could not
+    consent.
+    """
+    roster = state.next_roster
+    for name in names:
+        if roster[name].standing == "seated":
+            roster = roster.with_member(replace(roster[name], standing="evicted"))
+    if roster == state.next_roster == state.roster:
+        raise Malformed("This leaves out nobody who holds a seat. See `bard group show`.")
+    seats = len(roster.seated())
+    if seats < min(_FEWEST_SEATS, max(1, len(state.roster.seated()) - 1)):  # one of two may go on
+        raise Malformed(f"A log needs {_FEWEST_SEATS} members with a seat. Leave out fewer.")
+    rules = replace(roster.rules, f=min(roster.rules.f, largest_f(seats)))
+    return replace(roster, rules=rules, epoch=state.roster.epoch + 1, version=NEWEST)
+
+
+def apply_rescue(state: State, service: Service, group: bytes, value: bytes, plan: Plan) -> None:
+    """Advance the state by a rescue, whose roster governs at once.
+
+    The notes that the lost instance was to certify pass to the next, but for its handover.
+    """
+    former = state.next_roster
+    state.head = digest_of((state.head, digest(value), "rescue"))
+    state.notes = state.notes[: -1 if former != state.roster else None]
+    state.roster = state.next_roster = plan.roster
+    state.rescue_serial = plan.serial
+    _finish(Step(state, group, state.schedule.sender, None, former), service)
+
+
+def _finish(step: Step, service: Service) -> None:
+    """Let the service apply a step, note any new roster, and move to the next instance."""
+    state = step.state
+    service.apply(step)
+    if state.next_roster != state.roster:
+        state.next_roster = replace(state.next_roster, epoch=state.roster.epoch + 1)
+        state.notes.append(encode_state(Handover(state.next_roster)))
+
+    state.height += 1
+    state.schedule.rotate(state.roster, state.height)
+
+
 def _judge_equivocations(step: Step, batch: Batch) -> None:
+    """Evict the member that the batch's first proof shows to have signed two proposals."""
     for proof in batch.equivocations[:1]:
         try:
             proposal = check_equivocation(step.verifier(), proof)
@@ -152,6 +221,7 @@ def _judge_equivocations(step: Step, batch: Batch) -> None:
 
 
 def _observe_transfer(step: Step, batch: Batch) -> None:
+    """Record who did their part in the checkpoint transfer that the sender confirms."""
     if batch.confirmation is None:
         return
     state, last = step.state, step.state.transfers.get(step.sender)
@@ -166,7 +236,7 @@ def _observe_transfer(step: Step, batch: Batch) -> None:
 
 
 def _judge_badlists(step: Step, batch: Batch) -> None:
-    """Global punishment: of f+1 members who list someone now, one is honest."""
+    """Evict whoever is on this badlist and on f+1 in all: one of those accusers is honest."""
     seats = step.state.schedule.seats
     for accused in step.roster.from_bits(batch.badlist):
         accusers = [

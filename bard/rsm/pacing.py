@@ -14,6 +14,8 @@ from bard.wire.signed import Signed, Signer
 
 
 class Pacing:
+    """Makes our announcements, and holds those of others until the log has them."""
+
     def __init__(self, log: Log, signer: Signer, send: Callable[[str, Message], None]) -> None:
         self._log = log
         self._signer = signer
@@ -22,13 +24,17 @@ class Pacing:
         self._passed_on: dict[str, int] = {}  # by announcer: the instance whose sender has it
 
     def hear(self, signed: Signed) -> None:
+        """Verify an announcement, and keep it if it is timely."""
         # Canonical, and so of a fixed size: it goes into our batch.
         serial = self._log.chain.verifier().open_canonical(signed, Announcement).serial
         if self._is_timely(signed.signer, serial):
             self._heard[signed.signer, serial] = signed
 
     def _is_timely(self, name: str, serial: int) -> bool:
-        """For the announcer's coming turn, or the one after if we lag. Neither hides the other."""
+        """Whether a serial names the announcer's coming turn, or the one after in case we lag.
+
+        Both are kept, so that neither hides the other.
+        """
         seat = self._log.state.schedule.seats.get(name)
         return seat is not None and 0 <= serial - seat.serial <= 1
 
@@ -46,6 +52,7 @@ class Pacing:
         ]
 
     def announce(self) -> None:
+        """Tell every peer that we have work, unless we have done so or would not be heeded."""
         me, schedule = self._signer.name, self._log.state.schedule
         announcement = Announcement(schedule.seats[me].serial)
         known = self._heard.get((me, announcement.serial))
@@ -58,6 +65,7 @@ class Pacing:
                     self._send(peer, Announce(signed))
 
     def pass_on(self) -> None:
+        """Send each pending announcement to the running instance's sender, once."""
         sender = self._log.state.schedule.sender
         for signed in self.pending():
             if (

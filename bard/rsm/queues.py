@@ -2,8 +2,8 @@
 
 A queue holds messages to send, interleaved with bubbles for messages that the peer owes. Nothing
 behind an open bubble leaves. A queue linked after another waits until that one is empty. All
-queues to one peer in one instance form a group; when the group closes, its open bubbles become
-a debt (see `debts`), and that debt is what holds back the groups of later instances.
+queues to one peer in one instance form a `QueueSet`; when it closes, its open bubbles become
+a debt (see `debts`), and that debt is what holds back the queues of later instances.
 """
 
 from collections import deque
@@ -16,6 +16,8 @@ from bard.rsm.messages import Ack, Queued
 
 
 class Bubble(msgspec.Struct, frozen=True):
+    """A place in a queue for a message that the peer owes, and what leaving it out saves."""
+
     slot: Hashable
     accepts: Callable[[Queued], bool]
     cost: Cost
@@ -29,6 +31,8 @@ def slot_of(message: Queued) -> Hashable:
 
 
 class MessageQueue:
+    """Messages and bubbles in order. Nothing leaves until the queue `after` is done."""
+
     def __init__(self, after: "MessageQueue | None" = None) -> None:
         self.after = after
         self.items: deque[Queued | Bubble] = deque()
@@ -49,7 +53,7 @@ class MessageQueue:
         return ready
 
 
-class Group:
+class QueueSet:
     """Everything that passes between us and one peer in one instance."""
 
     def __init__(self, transmit: Callable[[Queued], None]) -> None:
@@ -68,28 +72,29 @@ class Group:
         self._leading[turn].items.extend((message, answer))
         self._pump()
 
-    def tell(self, message: Queued) -> None:
-        """Send what the peer holds a bubble for. Holding this back could deadlock us both."""
+    def send_now(self, message: Queued) -> None:
+        """Send, past any bubble, what the peer holds a bubble for. Waiting could deadlock us."""
         if not self._is_decided:
             self._sent[type(message), getattr(message, "phase", None)] = message
         self._transmit(message)
 
-    def notify(self, message: Queued) -> None:
+    def send_when_answered(self, message: Queued) -> None:
         """Send news of the decision, once the peer has done its part in the turns we led."""
         if not self._leading and not self._notices.items:
-            self.tell(message)
+            self.send_now(message)
             return
         self._notices.after = self._last_turn()
         self._notices.items.append(message)
         self._pump()
 
     def expect(self, bubble: Bubble) -> None:
-        """Expect a message that may have come already."""
+        """Open a bubble, unless its message has come already."""
         early = self._early.pop(bubble.slot, None)
         if early is None or not bubble.accepts(early):
             self._expected.items.append(bubble)
 
     def receive(self, message: Queued) -> None:
+        """Fill the bubble that accepts this message, or keep it for one that may yet open."""
         slot = slot_of(message)
         for queue in self._queues():
             for item in queue.items:
@@ -105,8 +110,8 @@ class Group:
         for message in self._sent.values():
             self._transmit(message)
 
-    def forget_history(self) -> None:
-        """Once the instance is decided, nothing more is expected early or sent again."""
+    def mark_decided(self) -> None:
+        """Stop keeping early and sent messages, which a decided instance no longer needs."""
         self._is_decided = True
         self._early.clear()
         self._sent.clear()
@@ -129,6 +134,7 @@ class Group:
         return [*self._leading.values(), self._expected]
 
     def _pump(self) -> None:
+        """Send whatever no bubble holds back any more."""
         for queue in (*self._leading.values(), self._notices):
             for message in queue.release() if queue.items else ():
-                self.tell(message)
+                self.send_now(message)

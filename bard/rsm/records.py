@@ -18,14 +18,29 @@ Bits = Annotated[bytes, msgspec.Meta(max_length=128)]
 Phase = Literal["set-turn", "read", "agree", "write", "junk"]
 
 
-class Proposal(Tagged, frozen=True):
+class Proposal(Tagged, frozen=True, tag="Proposal"):
     """The sender's one value for an instance. Two of them are a proof of misbehaviour."""
 
     instance: Count
     value_hash: Hash
 
 
-class Vote(Tagged, frozen=True):
+class RescuedProposal(Proposal, frozen=True, tag="RescuedProposal"):
+    """A proposal in a log that has been rescued.
+
+    A member that was left out may have proposed for the same instance on a branch that is undone.
+    """
+
+    rescue_serial: Count  # of the latest rescue before the instance
+
+
+def make_proposal(instance: int, value: bytes, rescue_serial: int) -> Proposal:
+    if rescue_serial:
+        return RescuedProposal(instance, digest(value), rescue_serial)
+    return Proposal(instance, digest(value))
+
+
+class Vote(Tagged, frozen=True, tag="Vote"):
     """Any answer of a non-sender. All have one shape, so that none is cheaper than another.
 
     `basis` is the hash of the log before this instance and of the notes that it gave rise to.
@@ -40,13 +55,13 @@ class Vote(Tagged, frozen=True):
     lock_turn: int = -1
 
 
-class Announcement(Tagged, frozen=True):
-    """The signer has work, or is back. Good until its next turn as sender, which `serial` names."""
+class Announcement(Tagged, frozen=True, tag="Announcement"):
+    """Says that the signer has work, or is back. It holds until its turn `serial` as sender."""
 
     serial: Count
 
 
-class Filler(Tagged, frozen=True):
+class Filler(Tagged, frozen=True, tag="Filler"):
     """A signature made only to pay a debt."""
 
     creditor: Name
@@ -65,16 +80,22 @@ class Certificate(Record, frozen=True):
 
 
 class Lock(Record, frozen=True):
+    """A value that a quorum agreed to in one turn, and that may therefore have been decided."""
+
     value: Value
     certificate: Certificate  # of agree votes
 
 
 class Equivocation(Record, frozen=True):
+    """Two different `Proposal`s that one sender signed for one instance."""
+
     first: Signed
     second: Signed
 
 
 class Batch(Record, frozen=True):
+    """What a sender proposes: its commands, its clocks and its reports on other members."""
+
     time_ms: Count  # the sender's wall clock
     service_ms: Count  # the sender's count of the time during which the log advanced
     commands: tuple[bytes, ...] = ()
@@ -87,11 +108,13 @@ class Batch(Record, frozen=True):
 
 
 class Entry(Record, frozen=True):
+    """A decided value, with the proof that it was decided."""
+
     value: Value
     certificate: Certificate  # of write votes
 
 
-class Verdict(Tagged, frozen=True):
+class Verdict(Tagged, frozen=True, tag="Verdict"):
     """A note: the group has evicted `accused`. `proof` is whatever its `kind` was judged on."""
 
     accused: Name

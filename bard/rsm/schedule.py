@@ -1,4 +1,9 @@
-"""Who sends the next instance, and whether it runs at once. Computed from the log alone."""
+"""Who sends the next instance, and whether it runs at once. Computed from the log alone.
+
+Every instance costs every member, so hurrying the log is rationed from version 2 on. A member earns
+two instances per heartbeat of service time, and can save up `_SAVED_ROUNDS` rounds of them. Each
+instance that runs while its work is announced takes one. With none left it waits for its turn.
+"""
 
 from operator import attrgetter
 
@@ -9,14 +14,19 @@ from bard.errors import Malformed
 from bard.rsm.records import Announcement, Batch
 from bard.wire.roster import Roster
 from bard.wire.signed import Signed, Verifier
+from bard.wire.versions import Added
 
 # A member that is back says so, so passing it over can grow fast.
 _PASS_OVER_ROUNDS = (16, 256, 4096, 65536)
 UNHEEDED_ROUNDS = 4
-_INDICTMENT_ROUNDS = 16
+_UNTIMELY_REPORT_ROUNDS = 16
+_EARNED_PER_HEARTBEAT = 2
+_SAVED_ROUNDS = 128
 
 
 class Seat(msgspec.Struct, array_like=True):
+    """What the schedule remembers of one seated member."""
+
     since_height: int = 0  # when the member was last admitted
     serial: int = 0  # counts its turns as sender, from `since_height` so that none repeats
     timeouts: int = 0  # in a row
@@ -24,22 +34,55 @@ class Seat(msgspec.Struct, array_like=True):
     unheeded_until: int = 0  # a round
     announced: bool = False
     badlist: bytes = b""
-    may_indict_from: int = 0  # a round
+    may_report_from: int = 0  # a round
+    spent: Added[int] = 0  # its ration is whole again when `Schedule.earned` reaches this
 
 
 _is_announced = attrgetter("announced")
 
 
 class Schedule(msgspec.Struct, array_like=True):
+    """The rotation of senders. A round is one pass through the seats."""
+
     sender: str
     seats: dict[str, Seat]
     round: int = 0
+    earned: Added[int] = 0  # hurried instances, by each member since the group began
+
+    def _share_used(self, name: str) -> float:
+        """How much of its hurry ration a member has used, where 1 is all of it."""
+        spent = self.seats[name].spent if name in self.seats else 0
+        return max(0, spent - self.earned) / (_SAVED_ROUNDS * len(self.seats))
+
+    def may_hurry(self, name: str) -> bool:
+        """Whether the member has any of its hurry ration left."""
+        return self._share_used(name) < 1
+
+    def has_hurry_to_spare(self, name: str) -> bool:
+        """Whether the member has more than half of its hurry ration left.
+
+        An honest member keeps that half for audits, proofs and roster changes.
+        """
+        return self._share_used(name) < 0.5
+
+    def spend(self, name: str, instances: int) -> None:
+        """Take instances from a member's hurry ration."""
+        seat = self.seats[name]
+        seat.spent = max(seat.spent, self.earned) + instances
+
+    def charge_hurry(self, service_ms: int, heartbeat_ms: int) -> None:
+        """Count one instance against those who hurried it."""
+        self.earned = service_ms * _EARNED_PER_HEARTBEAT // heartbeat_ms
+        for name, seat in self.seats.items():
+            if seat.announced:
+                self.spend(name, 1)
 
     def is_busy(self) -> bool:
+        """Whether any member has work announced, so that instances run back to back."""
         return any(map(_is_announced, self.seats.values()))
 
     def is_present(self, name: str) -> bool:
-        """Its latest turn as sender did not time out."""
+        """Whether the member is seated, and its latest turn as sender did not time out."""
         return name in self.seats and not self.seats[name].timeouts
 
     def heeds(self, name: str, announcement: Announcement) -> bool:
@@ -47,27 +90,28 @@ class Schedule(msgspec.Struct, array_like=True):
         seat = self.seats.get(name)
         if seat is None or seat.announced or self.round < seat.unheeded_until:
             return False
-        return announcement.serial == seat.serial
+        return announcement.serial == seat.serial and self.may_hurry(name)
 
     def voters(self) -> tuple[str, ...]:
-        """In leading order: round the table from the sender, the absent last."""
+        """The non-senders in the order in which they lead: on from the sender, the absent last."""
         names = list(self.seats)
         place = names.index(self.sender)
-        following = names[place + 1 :] + names[:place]
+        following = names[place + 1 :] + names[:place] or names  # a founder alone is its own
         return tuple(sorted(following, key=lambda name: not self.is_present(name)))
 
-    def ration(self, batch: Batch | None) -> Batch | None:
-        """A sender may call members untimely once after each timeout, and rarely otherwise.
+    def limit_untimely(self, batch: Batch | None) -> Batch | None:
+        """Return the batch, without its `untimely` list if the sender may not give one now.
 
-        Else a spiteful one would make every round so dear that stalling the log would pay.
+        A sender may call members untimely once after each timeout, and rarely otherwise. Else a
+        spiteful one would make every round so dear that stalling the log would pay.
         """
         if batch is None:
             for seat in self.seats.values():
-                seat.may_indict_from = 0
+                seat.may_report_from = 0
         elif any(batch.untimely):
-            if self.round < self.seats[self.sender].may_indict_from:
+            if self.round < self.seats[self.sender].may_report_from:
                 return replace(batch, untimely=b"")
-            self.seats[self.sender].may_indict_from = self.round + _INDICTMENT_ROUNDS
+            self.seats[self.sender].may_report_from = self.round + _UNTIMELY_REPORT_ROUNDS
         return batch
 
     def record(self, batch: Batch | None, verifier: Verifier) -> None:
@@ -84,7 +128,7 @@ class Schedule(msgspec.Struct, array_like=True):
             seat.passed_over_until = self.round + 1 + rounds
             return
         seat.timeouts, seat.passed_over_until, seat.badlist = 0, 0, batch.badlist
-        seat.announced = batch.more and self.round >= seat.unheeded_until
+        seat.announced = batch.more and self.heeds(self.sender, Announcement(seat.serial))
         for signed in batch.announcements[: len(self.seats)]:
             self._announce(signed, verifier)
 
@@ -116,6 +160,7 @@ class Schedule(msgspec.Struct, array_like=True):
         )
 
     def _reseat(self, roster: Roster, height: int) -> None:
+        """Match the seats to a roster that has changed."""
         self.seats = {
             name: self.seats.get(name) or Seat(since_height=height, serial=height)
             for name in roster.seated()

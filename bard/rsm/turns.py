@@ -15,13 +15,15 @@ _GROWING_TURNS = 10
 
 
 class Turns:
-    def __init__(self, rules: Rules, quorum: int, wished: int) -> None:
+    """The turn timer of one instance, and the set-turn votes that move it on."""
+
+    def __init__(self, rules: Rules, quorum: int, requested: int) -> None:
         self.rules = rules
         self.quorum = quorum
-        self.wished = wished
+        self.requested = requested
         self.current = 0
         self.started_ms = NEVER
-        self._wishes: dict[str, tuple[int, Signed]] = {}
+        self._requests: dict[str, tuple[int, Signed]] = {}
         self._first_heard_ms: dict[str, int] = {}
         self._first_timeout_ms = NEVER  # when turn 0 was over for us, or would have been
         self._decided_turn = 0
@@ -35,37 +37,42 @@ class Turns:
             self.started_ms = min(self.started_ms, now_ms)
 
     def deadline_ms(self) -> int:
-        if self.wished > self.current:
+        """When the current turn times out. Never, while we wait for a turn that we asked for."""
+        if self.requested > self.current:
             return NEVER
         growth = _GROWTH ** min(self.current, _GROWING_TURNS)
         return self.started_ms + int(self.rules.turn_timeout_ms * growth)
 
     def record(self, voter: str, vote: Vote, signed: Signed, now_ms: int) -> None:
+        """Note when a voter first sent a set-turn, and the latest turn that it wants."""
         self._first_heard_ms.setdefault(voter, now_ms)
-        known, _ = self._wishes.get(voter, (0, signed))
+        known, _ = self._requests.get(voter, (0, signed))
         if vote.phase == "set-turn" and vote.lock_turn == -1 and vote.turn > known:
-            self._wishes[voter] = (vote.turn, signed)
+            self._requests[voter] = (vote.turn, signed)
 
     def _highest(self, count: int) -> list[tuple[int, Signed]]:
-        ranked = sorted(self._wishes.values(), key=lambda wish: -wish[0])
+        """The `count` requests for the latest turns, or none if there are fewer."""
+        ranked = sorted(self._requests.values(), key=lambda request: -request[0])
         return ranked[:count] if len(ranked) >= count else []
 
     def called_for(self) -> int:
         """The latest turn that f+1 voters want, so an honest one too. We join them."""
-        wishes = self._highest(self.rules.f + 1)
-        return wishes[-1][0] if wishes else 0
+        requests = self._highest(self.rules.f + 1)
+        return requests[-1][0] if requests else 0
 
     def elected(self) -> tuple[int, tuple[Signed, ...]]:
         """The latest turn that a quorum wants, and their votes."""
-        wishes = self._highest(self.quorum)
-        return wishes[-1][0] if wishes else -1, tuple(signed for _, signed in wishes)
+        requests = self._highest(self.quorum)
+        return requests[-1][0] if requests else -1, tuple(signed for _, signed in requests)
 
     def finish(self, decided_turn: int, now_ms: int) -> None:
+        """Record the turn that decided, for judging who was untimely."""
         self._decided_turn = decided_turn
         ended_ms = now_ms if decided_turn else self.started_ms + self.rules.turn_timeout_ms
         self._first_timeout_ms = min(self._first_timeout_ms, ended_ms)
 
     def failed_leaders(self, voters: tuple[str, ...]) -> tuple[str, ...]:
+        """The voters who led a turn before the one that decided."""
         return voters[: max(0, self._decided_turn - 1)]
 
     def untimely(self, voters: tuple[str, ...]) -> list[str]:
@@ -74,7 +81,7 @@ class Turns:
         heard = self._first_heard_ms
         if not self._decided_turn:
             early_ms = self._first_timeout_ms - window_ms
-            return [name for name in heard if heard[name] < early_ms and not self.wished]
+            return [name for name in heard if heard[name] < early_ms and not self.requested]
         late_ms = self._first_timeout_ms + window_ms
         failed = self.failed_leaders(voters)
         return [one for one in voters if heard.get(one, NEVER) > late_ms or one in failed]

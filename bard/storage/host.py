@@ -4,7 +4,8 @@ The daemon passes real ones and the simulator its own, and both run the same cod
 """
 
 import sqlite3
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from random import Random
 from typing import Protocol, TypeVar
@@ -24,6 +25,17 @@ class Database(Protocol):
         """Make all writes so far durable. If that fails, the node stops: this does not return."""
 
 
+def columns_of(database: Database, table: str) -> set[str]:
+    """The names of a table's columns; none if there is no such table."""
+    return {row[1] for row in database.execute(f"PRAGMA table_info({table})")}
+
+
+def add_column(database: Database, table: str, name: str) -> None:
+    """Give a table an integer column that starts at 0, unless it has it."""
+    if name not in columns_of(database, table):
+        database.execute(f"ALTER TABLE {table} ADD COLUMN {name} INTEGER DEFAULT 0")
+
+
 class Files(Protocol):
     """Files below the home, named by relative paths. The methods block, and raise `OSError`."""
 
@@ -35,11 +47,14 @@ class Files(Protocol):
     def delete(self, path: str) -> None:
         """Remove a file if it is there."""
 
-    def walk(self, folder: str) -> list[str]:
-        """The paths of all complete files below `folder`, sorted; none if it is missing."""
+    def walk(self, folder: str) -> Iterable[str]:
+        """Yield the paths of all complete files below `folder`, in any order, as they are read."""
 
     def folders(self, folder: str) -> list[str]:
-        """The names of the folders directly in `folder`."""
+        """The names of the folders directly in `folder`; none if it is missing.
+
+        A link that leads nowhere is an error, as is a folder that cannot be read.
+        """
 
 
 class Offload(Protocol):
@@ -47,9 +62,22 @@ class Offload(Protocol):
         """Run blocking work without holding up the event loop."""
 
 
+async def run_inline(work: Callable[[], T], /) -> T:
+    """The `Offload` of a program that has nothing else to do meanwhile."""
+    return work()
+
+
+def wall_ms() -> int:
+    """This machine's clock."""
+    return time.time_ns() // 1_000_000
+
+
 @dataclass(frozen=True)
 class Host:
-    """Monotonic time and sleeping come from the running event loop."""
+    """Everything outside the process that a node touches.
+
+    Monotonic time and sleeping come from the running event loop.
+    """
 
     network: Network
     database: Database

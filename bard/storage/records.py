@@ -10,9 +10,12 @@ from bard.witness.records import MAX_PAYLOAD, Reply
 
 BATCH = 64  # shards in a renewal, codings in a release
 PAGE = 128  # shards in a listing
+LAST_KEY = b"\xff" * 48
 
 CodingId = Annotated[bytes, msgspec.Meta(min_length=16, max_length=16)]
 ShardSize = Annotated[int, msgspec.Meta(gt=0, le=MAX_PAYLOAD)]
+Codings = Annotated[tuple[CodingId, ...], msgspec.Meta(max_length=BATCH)]
+Start = Annotated[bytes, msgspec.Meta(max_length=49)]  # of a page: a shard's key, or just past one
 Place = Annotated[int, msgspec.Meta(ge=0, lt=64)]
 
 
@@ -25,7 +28,7 @@ class Shard(Record, frozen=True):
 
     @property
     def key(self) -> bytes:
-        """What listings are sorted by."""
+        """The bytes that listings are sorted by."""
         return self.coding + self.hash
 
 
@@ -49,7 +52,7 @@ class StoreInfo(Record, frozen=True):
         return Shard(self.coding, digest_of(self), self.size)
 
 
-class OwnList(Tagged, frozen=True):
+class OwnList(Tagged, frozen=True, tag="OwnList"):
     """The bytes that the signer has on each member, in roster order, at a service time."""
 
     time_ms: Count
@@ -59,148 +62,262 @@ class OwnList(Tagged, frozen=True):
 # Requests
 
 
-class Store(Tagged, frozen=True):
-    """The payload is the shard."""
+class Store(Tagged, frozen=True, tag="Store"):
+    """Asks the storer to keep the shard in the payload."""
 
     info: StoreInfo
 
 
-class Retrieve(Tagged, frozen=True):
-    """With a receipt the storer has to account for the shard. With a leaf it sends only that."""
+class Retrieve(Tagged, frozen=True, tag="Retrieve"):
+    """Asks for a shard, or with `leaf` for that leaf alone.
+
+    With a receipt, the storer must serve it or say why it cannot.
+    """
 
     shard: Shard
     receipt: Reply | None = None
     leaf: Count | None = None
 
 
-class Renew(Tagged, frozen=True):
+class Renew(Tagged, frozen=True, tag="Renew"):
+    """Asks for a new lease on these shards."""
+
     shards: Shards
 
 
-class Release(Tagged, frozen=True):
-    """These codings are finished, on every storer and for good."""
+class Extend(Tagged, frozen=True, tag="Extend"):
+    """Renews a shard that a renewal left out. From version 2 on.
 
-    codings: Annotated[tuple[CodingId, ...], msgspec.Meta(max_length=BATCH)]
+    Against its receipt the storer must sign, or say why it cannot.
+    """
 
-
-class ListShards(Tagged, frozen=True):
-    """One page of the requester's shards, from the key `start` on."""
-
-    start: Annotated[bytes, msgspec.Meta(max_length=49)]
+    shard: Shard
+    receipt: Reply
 
 
-class Confirm(Tagged, frozen=True):
+class Release(Tagged, frozen=True, tag="Release"):
+    """Gives up these codings, on every storer and for good.
+
+    Within the owner's undo window a storer takes it as a `Discard`.
+    """
+
+    codings: Codings
+
+
+class Discard(Tagged, frozen=True, tag="Discard"):
+    """Puts these codings in the trash, which starts their undo window. From version 2 on.
+
+    It excuses nothing: they are renewed and challenged like any others, until they are released.
+    """
+
+    codings: Codings
+
+
+class Revive(Tagged, frozen=True, tag="Revive"):
+    """Takes these codings out of the trash. From version 2 on."""
+
+    codings: Codings
+
+
+class Purge(Tagged, frozen=True, tag="Purge"):
+    """Gives up these shards at once. Only the kit's key may ask it. From version 2 on."""
+
+    shards: Shards
+
+
+class ListHistory(Tagged, frozen=True, tag="ListHistory"):
+    """Asks for one page of the requester's shards, with their times. From version 2 on."""
+
+    start: Start
+    only_trash: bool
+
+
+class ListShards(Tagged, frozen=True, tag="ListShards"):
+    """Asks for one page of the requester's shards, from the key `start` on."""
+
+    start: Start
+
+
+class Confirm(Tagged, frozen=True, tag="Confirm"):
     """Asks for the page that starts at a receipted shard, or for the reason why it is gone."""
 
     shard: Shard
     receipt: Reply
 
 
-class Ping(Tagged, frozen=True):
+class Ping(Tagged, frozen=True, tag="Ping"):
     """Asks for a tally."""
 
 
-Question = Store | Retrieve | Renew | Release | ListShards | Confirm | Ping
-WRITES = (Store, Renew, Release)
+AboutTrash = Discard | Revive | Purge  # the writes that the kit's key may ask for
+Question = (
+    Store
+    | Retrieve
+    | Renew
+    | Extend
+    | Release
+    | ListShards
+    | Confirm
+    | Ping
+    | AboutTrash
+    | ListHistory
+)
+AfterVersion1 = Extend | AboutTrash | ListHistory
+Claim = Retrieve | Confirm | Extend  # what may show a receipt
+WRITES = (Store, Renew, Extend, Release, Discard, Revive, Purge)
 
 # Answers
 
 
-class Receipt(Tagged, frozen=True):
-    """These shards are on the signer's disk, and stay until `time_ms` plus the lease."""
+class Receipt(Tagged, frozen=True, tag="Receipt"):
+    """Promises that these shards are on the signer's disk until `time_ms` plus the lease."""
 
     owner: Name
     time_ms: Count
     shards: Shards
 
 
-class Full(Tagged, frozen=True):
+class Full(Tagged, frozen=True, tag="Full"):
     """The report's StoreReject: signed `OwnList`s that add up to the storer's contribution."""
 
     own_lists: tuple[Signed, ...]
 
 
-class NoRoom(Tagged, frozen=True):
-    """A refusal without a proof. In the log, it cuts the storer's quota to what it lends."""
+class NoRoom(Tagged, frozen=True, tag="NoRoom"):
+    """A refusal without a proof. In the log, it can cut the storer's quota to what it lends."""
 
 
-class Served(Tagged, frozen=True):
-    """The payload is the shard."""
+class Served(Tagged, frozen=True, tag="Served"):
+    """Comes with the shard as its payload."""
 
     info: StoreInfo
 
 
-class Proven(Tagged, frozen=True):
-    """The payload is the leaf that was asked for."""
+class Proven(Tagged, frozen=True, tag="Proven"):
+    """Comes with the leaf that was asked for as its payload, and ties it to the shard's root."""
 
     info: StoreInfo
     leaf_hash: Hash
     path: tuple[Hash, ...]
 
 
-class Missing(Tagged, frozen=True):
+class Missing(Tagged, frozen=True, tag="Missing"):
     """There is no such shard or leaf. Said against a receipt, this is a lie."""
 
 
-class Released(Tagged, frozen=True):
-    release: Signed  # the owner's request
+class Released(Tagged, frozen=True, tag="Released"):
+    """Says that the owner gave the shard up, and shows the proof."""
+
+    release: Signed  # the owner's `Release`, or its kit's `Purge`
 
 
-class Expired(Tagged, frozen=True):
+class Expired(Tagged, frozen=True, tag="Expired"):
     """The receipt's lease is over."""
 
 
-class Lost(Tagged, frozen=True):
-    """The storer admits the loss. `held` is what it stores in all, which sets its allowance."""
+class Lost(Tagged, frozen=True, tag="Lost"):
+    """The storer admits the loss. `held` is what it says that it stores in all."""
 
     held: Count
 
 
-class Recovering(Tagged, frozen=True):
+class Recovering(Tagged, frozen=True, tag="Recovering"):
     """The receipt is from an earlier identity, whose disk is gone."""
 
 
-class Listing(Tagged, frozen=True):
-    """The payload is the encoded `StoreInfo`s. A page shorter than `PAGE` is the last."""
+class Listing(Tagged, frozen=True, tag="Listing"):
+    """One page of shards, with their encoded `StoreInfo`s as the payload.
+
+    A page shorter than `PAGE` is the last.
+    """
 
     shards: Annotated[tuple[Shard, ...], msgspec.Meta(max_length=PAGE)]
 
 
-class Tally(Tagged, frozen=True):
-    """Of the requester's shards. An owner whose own tally differs asks for the list."""
+class Tally(Tagged, frozen=True, tag="Tally"):
+    """A summary of the requester's shards. An owner whose own tally differs asks for the list."""
 
     count: Count
     size: Count
     marks: Count
 
 
-class Done(Tagged, frozen=True):
-    """To a release."""
+class Done(Tagged, frozen=True, tag="Done"):
+    """The answer to a `Release`, a `Revive` or a `Purge`."""
+
+
+class Kept(Tagged, frozen=True, tag="Kept"):
+    """The codings are in the trash, and can be released at this service time."""
+
+    until_ms: Count
+
+
+class Dated(Record, frozen=True):
+    """One shard in a `History`, with the storer's own times: a stamp may be an intruder's."""
+
+    info: StoreInfo
+    arrived_ms: Count  # by its wall clock; 0 if it does not know
+    discarded_ms: Count  # likewise; 0 if it is not in the trash
+    until_ms: Count  # as in `Kept`
+
+
+class History(Tagged, frozen=True, tag="History"):
+    """Comes with a page of encoded `Dated` as its payload. One shorter than `PAGE` is the last."""
+
+    wall_ms: Count  # the storer's clocks, now
+    service_ms: Count
+    trash: Tally
 
 
 Excuse = Released | Expired | Lost | Recovering
-Body = Receipt | Full | NoRoom | Served | Proven | Missing | Excuse | Listing | Tally | Done
+Body = (
+    Receipt
+    | Full
+    | NoRoom
+    | Served
+    | Proven
+    | Missing
+    | Excuse
+    | Listing
+    | Tally
+    | Done
+    | Kept
+    | History
+)
+
+
+def key_after(coding: bytes) -> bytes:
+    """The start of a page that follows every shard of this coding."""
+    return coding + b"\xff" * 32 + b"\0"
 
 
 def mark_of(shard: Shard) -> int:
+    """A shard's small contribution to a `Tally`'s checksum."""
     return int.from_bytes(shard.hash[:3], "big")
 
 
 # Calls
 
 
-class Ask(Tagged, frozen=True):
+class Ask(Tagged, frozen=True, tag="Ask"):
+    """The head of a direct call from an owner to a storer."""
+
     request: Signed
 
 
-class Answered(Tagged, frozen=True):
+class Answered(Tagged, frozen=True, tag="Answered"):
+    """The head of the storer's signed answer to an `Ask`."""
+
     reply: Reply
 
 
-Reason = Literal["debt", "no-seat", "retired", "over-quota", "full", "busy", "invalid"]
+Reason = Literal["debt", "no-seat", "retired", "over-quota", "full", "busy", "no-disk", "invalid"]
 
 
-class Declined(Tagged, frozen=True):
-    """Unsigned, so it settles nothing: the requester may ask again through the witness."""
+class Declined(Tagged, frozen=True, tag="Declined"):
+    """An unsigned refusal of an `Ask`.
+
+    It settles nothing: the owner may ask through the witness.
+    """
 
     reason: Reason

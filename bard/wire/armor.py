@@ -26,6 +26,7 @@ _LABELS = (
     "member card",
     "invitation",
     "order",
+    "endorsement",
     "authority key",
     "node identity",
     "master seed",
@@ -40,35 +41,54 @@ def _marker(edge: str, label: str) -> str:
     return f"-----{edge} BARD {label.upper()}-----"
 
 
-def _letters(data: bytes, label: str) -> str:
+def to_letters(data: bytes, label: str) -> str:
+    """Base32 of the data and of a checksum, which covers the label too."""
     checksum = digest(label.encode() + b"\0" + data)[:_CHECKSUM_BYTES]
     return base64.b32encode(data + checksum).decode().rstrip("=")
 
 
+def from_letters(letters: str, label: str) -> bytes | None:
+    """The data that `to_letters` wrote. None if a letter is wrong, missing or added."""
+    letters = letters.translate(_LOOKALIKES)
+    try:
+        data = base64.b32decode(letters + "=" * (-len(letters) % 8))[:-_CHECKSUM_BYTES]
+    except ValueError:
+        return None
+    return data if to_letters(data, label) == letters else None
+
+
+def without_noise(text: str) -> str:
+    """Drop the spaces, dashes and marks that mail and chat programs add."""
+    return _NOISE.sub("", text)
+
+
 def armor(data: bytes, label: str) -> str:
-    """`label` says what the text is, as in "recovery kit"."""
-    words = " ".join(textwrap.wrap(_letters(data, label), 5))
+    """Write bytes as a block of text. `label` says what it is, as in "recovery kit"."""
+    words = " ".join(textwrap.wrap(to_letters(data, label), 5))
     lines = [_marker("BEGIN", label), *textwrap.wrap(words, 60), _marker("END", label)]
     return "\n".join(lines) + "\n"
 
 
 def _bare_marker(edge: str, label: str) -> str:
-    return _NOISE.sub("", _marker(edge, label))
+    return without_noise(_marker(edge, label))
 
 
 def read_armored(path: Path) -> str:
-    """The mail around a block may be in any encoding. The block is ASCII, and has a checksum."""
+    """Read a file that holds a block, replacing whatever does not decode.
+
+    The mail around a block may be in any encoding. The block is ASCII, and has a checksum.
+    """
     return read_text(path, errors="replace")
 
 
 def unarmor(text: str, label: str) -> bytes:
-    """The first block with this label."""
+    """The bytes of the first block with this label."""
     return next(unarmor_all(text, label))
 
 
 def unarmor_all(text: str, label: str) -> Iterator[bytes]:
-    """Every block with this label. There is at least one."""
-    bare = _NOISE.sub("", text).upper()
+    """The bytes of every block with this label. Raises `Malformed` if there is none."""
+    bare = without_noise(text).upper()
     _, *blocks = bare.split(_bare_marker("BEGIN", label))
     if not blocks:
         for other in _LABELS:
@@ -82,12 +102,8 @@ def _open_block(block: str, label: str) -> bytes:
     letters, ended, _ = block.partition(_bare_marker("END", label))
     if not ended:
         raise Malformed(f"This {label} is cut short. Copy it down to {_marker('END', label)}.")
-    letters = letters.translate(_LOOKALIKES)
-    try:
-        data = base64.b32decode(letters + "=" * (-len(letters) % 8))[:-_CHECKSUM_BYTES]
-    except ValueError:
-        data = None
-    if data is None or _letters(data, label) != letters:
+    data = from_letters(letters, label)
+    if data is None:
         raise Malformed(
             f"This {label} fails its checksum: a character is wrong or missing. "
             "Compare it with the original."
@@ -96,16 +112,19 @@ def _open_block(block: str, label: str) -> bytes:
 
 
 def decode_versioned(data: bytes, kind: type[R], version: int, label: str) -> R:
-    """Decode a record whose first field is its version, before trusting the shape of the rest."""
+    """Decode a record whose first field is its version, before trusting the shape of the rest.
+
+    It may be of `version` or any earlier one.
+    """
     found = decode(data, _Versioned).version
-    if found != version:
+    if not 1 <= found <= version:
         raise UnknownVersion(label, found)
     return decode(data, kind)
 
 
 @contextmanager
 def naming(path: Path) -> Iterator[None]:
-    """Say which file was malformed."""
+    """Put the file's path before the text of any `Malformed` that the body raises."""
     try:
         yield
     except Malformed as error:
@@ -113,5 +132,5 @@ def naming(path: Path) -> Iterator[None]:
 
 
 def short_id(value: bytes) -> str:
-    """Enough of a hash for two people to compare aloud."""
+    """The first ten bytes of a hash, in groups: enough for two people to compare aloud."""
     return value[:10].hex("-", 2)

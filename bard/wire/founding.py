@@ -22,6 +22,7 @@ from bard.wire.armor import (
 from bard.wire.codec import Hash, Name, Record, Signature, decode, digest_of, encode
 from bard.wire.keys import Key, MasterSeed, verify
 from bard.wire.roster import MAX_MEMBERS, Charter, Member
+from bard.wire.versions import encode_state
 
 VERSION = 1
 _CARD, _INVITATION, _AUTHORITY = "member card", "invitation", "authority key"
@@ -29,6 +30,7 @@ _CARD_PREFIX = b"bard 1 card\0"
 
 
 def check_name(name: str) -> None:
+    """Raise `BardError` unless a member may have this name."""
     try:
         msgspec.convert(name, Name)
     except msgspec.ValidationError:
@@ -39,6 +41,7 @@ def check_name(name: str) -> None:
 
 
 def fingerprint(member: Member) -> str:
+    """A short hash of a member's keys, for people to compare."""
     return short_id(digest_of((member.keys, member.reader_key)))
 
 
@@ -51,7 +54,7 @@ class Card(Record, frozen=True):
 
 
 def format_card(member: Member, seed: MasterSeed) -> str:
-    body = encode(member)
+    body = encode_state(member)
     card = Card(VERSION, body, seed.identity(0).sign(_CARD_PREFIX + body))
     preface = f"The bard card of {member.name}, fingerprint {fingerprint(member)}.\n"
     return preface + armor(encode(card), _CARD)
@@ -62,19 +65,22 @@ def _open_card(data: bytes) -> Member:
     member = decode(card.member_bytes, Member)
     is_signed = verify(member.keys[0], _CARD_PREFIX + card.member_bytes, card.signature)
     is_plain = re.fullmatch(r"[!-~]*", member.address)
-    if not is_signed or not is_plain or (member.identity, member.standing) != (0, "seated"):
+    if not is_signed or not is_plain or not member.is_new():
         raise Malformed("This card is not one that its member signed. Ask for it again.")
     return member
 
 
 def read_cards(path: Path) -> list[Member]:
-    """A file may hold several, as a saved chat does."""
+    """The members whose cards are in a file. It may hold several, as a saved chat does."""
     with naming(path):
         return [_open_card(data) for data in unarmor_all(read_armored(path), _CARD)]
 
 
 class Invitation(Record, frozen=True):
-    """The founders' carries the charter, since no node runs yet. A newcomer's says whom to ask."""
+    """What a member needs to join a group.
+
+    A founder's carries the charter, since no node runs yet. A newcomer's says whom to ask.
+    """
 
     version: int
     group: Hash

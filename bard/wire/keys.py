@@ -1,4 +1,4 @@
-"""Ed25519 keys, and the secrets that one master seed stands for."""
+"""Ed25519 keys, and the secrets that are derived from a member's master seed."""
 
 from collections import OrderedDict
 
@@ -19,41 +19,43 @@ class Key:
 
     def sign(self, message: bytes) -> bytes:
         signature = crypto_sign(message, self._secret)[:64]
-        _remember(_fingerprint(self.public, message, signature))
+        _remember(_cache_key(self.public, message, signature))
         return signature
 
     def __repr__(self) -> str:
         return f"Key({self.public.hex()[:8]})"
 
 
-# One vote arrives alone, then in a certificate, then in every relay of that certificate.
-_good: OrderedDict[bytes, None] = OrderedDict()
+# Signatures known to be good. A vote arrives alone, then in a certificate, then in its relays.
+_verified: OrderedDict[bytes, None] = OrderedDict()
 
 
-def _fingerprint(public: bytes, message: bytes, signature: bytes) -> bytes:
+def _cache_key(public: bytes, message: bytes, signature: bytes) -> bytes:
     return blake3(public + signature + message).digest()
 
 
-def _remember(fingerprint: bytes) -> None:
-    _good[fingerprint] = None
-    if len(_good) > _REMEMBERED_SIGNATURES:
-        _good.popitem(last=False)
+def _remember(cache_key: bytes) -> None:
+    _verified[cache_key] = None
+    if len(_verified) > _REMEMBERED_SIGNATURES:
+        _verified.popitem(last=False)
 
 
 def verify(public: bytes, message: bytes, signature: bytes) -> bool:
+    """Whether the signature is good. Recent good ones are cached, and not checked again."""
     if len(public) != 32 or len(signature) != 64:
         return False
-    fingerprint = _fingerprint(public, message, signature)
-    if fingerprint not in _good:
+    cache_key = _cache_key(public, message, signature)
+    if cache_key not in _verified:
         try:
             crypto_sign_open(signature + message, public)
         except CryptoError:
             return False
-        _remember(fingerprint)
+        _remember(cache_key)
     return True
 
 
 def derive(secret: bytes, purpose: str) -> bytes:
+    """A 32-byte secret for one purpose, which reveals nothing of `secret` or of the others."""
     return blake3(secret, derive_key_context=f"bard 1 {purpose}").digest()
 
 
@@ -64,10 +66,11 @@ class MasterSeed:
         self.seed = seed
 
     def identity(self, number: int) -> Key:
+        """One of the member's linked signing keys. A later one takes over after a loss."""
         return Key(derive(self.seed, f"identity {number}"))
 
     def reader(self) -> Key:
-        """A key that may list and retrieve the member's shards, and nothing else."""
+        """The kit's own key. It reads shards and sees to the trash, but stores nothing."""
         return Key(derive(self.seed, "reader"))
 
     def data_secret(self) -> bytes:

@@ -47,6 +47,8 @@ class Contact(Record, frozen=True):
 
 
 class Kit(Record, frozen=True):
+    """A member's master seed, its group, and the peers to ask first."""
+
     group: Hash
     name: Name
     seed: Hash
@@ -74,6 +76,8 @@ class Argon2id(Record, frozen=True):
 
 
 class Envelope(Record, frozen=True):
+    """A kit as it is written down, encrypted if it has a passphrase."""
+
     version: int
     lock: Argon2id | None
     body: bytes  # a `Kit`, in the clear when there is no lock
@@ -114,6 +118,7 @@ def read_kit(path: Path, passphrase: Passphrase = None) -> Kit:
 
 
 def _box(lock: Argon2id, passphrase: str) -> SecretBox:
+    """The cipher for a passphrase. The settings are bounded, since they come from a file."""
     is_bounded = 0 < lock.passes <= _MOST_PASSES and 8192 <= lock.memory_bytes <= _MOST_MEMORY_BYTES
     if len(lock.salt) != _SALT_BYTES or not is_bounded:
         raise Malformed("This kit's passphrase has settings that this bard refuses. Upgrade bard.")

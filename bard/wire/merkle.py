@@ -23,17 +23,18 @@ def leaf(payload: Buffer, number: int) -> memoryview:
 
 
 def leaf_hashes(payload: Buffer) -> list[bytes]:
-    numbers = range(leaf_count(len(payload)))
-    return [blake3(leaf(payload, number), key=_LEAF_KEY).digest() for number in numbers]
+    view, starts = memoryview(payload), range(0, len(payload), LEAF_BYTES)
+    return [blake3(view[at : at + LEAF_BYTES], key=_LEAF_KEY).digest() for at in starts]
 
 
 def _parents(level: Sequence[bytes]) -> list[bytes]:
-    """A node without a sibling moves up unchanged."""
+    """The next level up. A node without a sibling moves up unchanged."""
     pairs = [digest(b"\1" + level[at] + level[at + 1]) for at in range(0, len(level) - 1, 2)]
     return pairs + list(level[2 * len(pairs) :])
 
 
 def root_of(size: int, hashes: Sequence[bytes]) -> bytes:
+    """The root of a payload of `size` bytes, from its leaf hashes."""
     while len(hashes) > 1:
         hashes = _parents(hashes)
     return digest(b"\2" + size.to_bytes(8, "big") + b"".join(hashes))
@@ -54,7 +55,10 @@ def path_to(hashes: Sequence[bytes], number: int) -> tuple[bytes, ...]:
 
 
 def root_from_path(size: int, number: int, leaf_hash: bytes, path: Sequence[bytes]) -> bytes | None:
-    """None if there is no such leaf, or the path has the wrong length for it."""
+    """The root that a leaf and its siblings lead to.
+
+    None if there is no such leaf, or the path has the wrong length for it.
+    """
     width, node, siblings = leaf_count(size), leaf_hash, list(path)
     if not 0 <= number < width:
         return None

@@ -15,6 +15,8 @@ S = TypeVar("S", bound=Tagged)
 
 
 class Signed(Record, frozen=True):
+    """An encoded statement with its signature. `Verifier` opens it."""
+
     signer: Name
     identity: int
     body: bytes
@@ -26,15 +28,17 @@ class Signed(Record, frozen=True):
 
     @property
     def id(self) -> bytes:
+        """A hash of the signer's name and the statement, whichever identity signed it."""
         return digest(self.signer.encode() + b"\0" + self.body)
 
 
 def _message(group: bytes, signer: str, body: bytes) -> bytes:
+    """The bytes that a signature covers."""
     return b"bard 1 statement\0" + group + signer.encode() + b"\0" + body
 
 
 class Signer:
-    """One identity of one member, speaking in one group."""
+    """Signs statements as one identity of one member, in one group."""
 
     def __init__(self, group: bytes, name: str, identity: int, key: Key) -> None:
         self.group = group
@@ -43,7 +47,10 @@ class Signer:
         self.key = key
 
     def sign(self, statement: Tagged) -> Signed:
-        body = encode(statement)
+        return self.sign_bytes(encode(statement))
+
+    def sign_bytes(self, body: bytes) -> Signed:
+        """Sign a statement that is encoded already."""
         signature = self.key.sign(_message(self.group, self.name, body))
         return Signed(self.name, self.identity, body, signature)
 
@@ -56,24 +63,25 @@ class Verifier:
         self.roster = roster
 
     def check(self, signed: Signed) -> None:
+        """Verify the signature alone, without decoding the statement."""
         key = self.roster[signed.signer].key(signed.identity)
         message = _message(self.group, signed.signer, signed.body)
         if key is None or not verify(key, message, signed.signature):
             raise Malformed(f"The signature of {signed.signer} does not verify.")
 
     def open_any(self, signed: Signed, kind: type[S]) -> S:
-        """A statement by any key of a member, the read-only one included."""
+        """Verify and decode a statement by any key of a member, the read-only one included."""
         self.check(signed)
         return signed.peek(kind)
 
     def open(self, signed: Signed, kind: type[S]) -> S:
-        """A statement by any linked identity of a member, past or future."""
+        """Verify and decode a statement by any linked identity of a member, past or future."""
         if signed.identity < 0:
             raise Malformed(f"The read-only key of {signed.signer} cannot sign this.")
         return self.open_any(signed, kind)
 
     def open_seated(self, signed: Signed, kind: type[S]) -> S:
-        """A statement by the identity that holds a seat now."""
+        """Verify and decode a statement by an identity that may use a seat now."""
         if not self.roster.may_speak(signed.signer, signed.identity):
             raise Malformed(f"This identity of {signed.signer} holds no seat.")
         return self.open_any(signed, kind)

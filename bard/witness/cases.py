@@ -13,6 +13,7 @@ from bard.errors import Malformed
 from bard.wire import merkle
 from bard.wire.codec import Record
 from bard.wire.signed import Signed
+from bard.wire.versions import Added
 from bard.witness.clock import Deadline
 from bard.witness.records import MAX_PAYLOAD, Fragment, Reply
 
@@ -37,18 +38,22 @@ class Upload(msgspec.Struct, array_like=True):
         return b"".join(self.leaves)
 
     def is_genuine(self) -> bool:
+        """Whether the leaves have the Merkle root that was signed."""
         return merkle.root(self.payload()) == self.root
 
 
 class Case(msgspec.Struct, array_like=True):
+    """An escalated request, and as much of it and of its reply as is in the log."""
+
     request: Signed
     target: str
     upload: Upload
     reply: Reply | None = None
     reply_upload: Upload | None = None
+    most_leaves: Added[int] = 0  # that any reply has reached; only a further one is progress
 
 
-class Docket(msgspec.Struct, array_like=True):
+class PendingRequests(msgspec.Struct, array_like=True):
     """The complete requests that one target owes an answer to."""
 
     deadline: Deadline
@@ -64,33 +69,42 @@ class Closed(Record, frozen=True):
 
 
 class Cases(msgspec.Struct, array_like=True):
-    opening: list[Case] = []  # their payloads are not yet whole
-    dockets: dict[str, Docket] = {}
+    """Every open case: those whose request is still arriving, and those that await an answer."""
+
+    uploading: list[Case] = []  # their payloads are not yet whole
+    pending_by_target: dict[str, PendingRequests] = {}
 
     def of(self, requester: str) -> list[Case]:
-        owed = (case for docket in self.dockets.values() for case in docket.cases)
-        return [case for case in (*self.opening, *owed) if case.request.signer == requester]
+        """The open cases of one requester."""
+        owed = (case for pending in self.pending_by_target.values() for case in pending.cases)
+        return [case for case in (*self.uploading, *owed) if case.request.signer == requester]
 
     def has_room(self, requester: str, target: str, payload_size: int) -> bool:
+        """Whether the requester may open a case of this size against this target."""
         cases = self.of(requester)
         used = sum(case.upload.size for case in cases)
         return used + payload_size <= MAX_PAYLOAD and all(case.target != target for case in cases)
 
     def owed_by(self, target: str) -> Case | None:
-        return self.dockets[target].cases[0] if target in self.dockets else None
+        """The case that a target must answer next."""
+        return self.pending_by_target[target].cases[0] if target in self.pending_by_target else None
 
-    def file(self, case: Case, deadline: Deadline) -> None:
-        self.dockets.setdefault(case.target, Docket(deadline, [])).cases.append(case)
+    def add_pending(self, case: Case, deadline: Deadline) -> None:
+        """Queue a complete request for its target. `deadline` applies only if it has no other."""
+        self.pending_by_target.setdefault(case.target, PendingRequests(deadline, [])).cases.append(
+            case
+        )
 
     def close_first(self, target: str, next_deadline: Deadline) -> None:
-        docket = self.dockets[target]
-        docket.cases, docket.deadline = docket.cases[1:], next_deadline
-        if not docket.cases:
-            del self.dockets[target]
+        """Remove the target's oldest case, and renew its deadline for the rest."""
+        pending = self.pending_by_target[target]
+        pending.cases, pending.deadline = pending.cases[1:], next_deadline
+        if not pending.cases:
+            del self.pending_by_target[target]
 
-    def dismiss(self, member: str) -> None:
+    def drop_member(self, member: str) -> None:
         """Drop the cases against a member that lost its seat, and those it had not finished."""
-        self.dockets.pop(member, None)
-        self.opening = [
-            one for one in self.opening if member not in (one.request.signer, one.target)
+        self.pending_by_target.pop(member, None)
+        self.uploading = [
+            one for one in self.uploading if member not in (one.request.signer, one.target)
         ]

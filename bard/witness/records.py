@@ -18,11 +18,14 @@ MAX_REPLY_BODY = 14 << 10
 MAX_PAYLOAD = (8 << 20) + 4096
 REQUESTS_PER_VOW = 32
 _ENVELOPE_BYTES = 160
+MAX_REQUEST_BYTES = MAX_REQUEST_BODY + _ENVELOPE_BYTES
 
 PayloadSize = Annotated[int, msgspec.Meta(ge=0, le=MAX_PAYLOAD)]
 
 
-class Request(Tagged, frozen=True):
+class Request(Tagged, frozen=True, tag="Request"):
+    """What one member asks of another. `body` is the application's."""
+
     target: Name
     nonce: Annotated[bytes, msgspec.Meta(max_length=16)]
     time_ms: Count  # service time, as far as the requester knows it
@@ -31,7 +34,9 @@ class Request(Tagged, frozen=True):
     payload_root: Hash
 
 
-class Answer(Tagged, frozen=True):
+class Answer(Tagged, frozen=True, tag="Answer"):
+    """The target's signed word on a request. It names the reply's body and payload by hash."""
+
     request_id: Hash
     body_hash: Hash
     payload_size: PayloadSize
@@ -39,13 +44,13 @@ class Answer(Tagged, frozen=True):
 
 
 class Reply(Record, frozen=True):
-    """The body is outside the signed answer, so that a summary stays small."""
+    """A signed answer with its body. The body is outside it, so that a summary stays small."""
 
     answer: Signed
     body: Annotated[bytes, msgspec.Meta(max_length=MAX_REPLY_BODY)]
 
 
-class Vow(Tagged, frozen=True):
+class Vow(Tagged, frozen=True, tag="Vow"):
     """The sender has made these requests. It takes a slot, and the witness draws one of them."""
 
     target: Name
@@ -54,31 +59,31 @@ class Vow(Tagged, frozen=True):
     ]
 
 
-class Summary(Tagged, frozen=True):
+class Summary(Tagged, frozen=True, tag="Summary"):
     """The answer to the request that was drawn. It frees the slot."""
 
     answer: Signed
 
 
-class Escalation(Tagged, frozen=True):
+class Escalation(Tagged, frozen=True, tag="Escalation"):
     """Opens a case: the target must answer through the log."""
 
     request: Signed
 
 
-class Withdrawal(Tagged, frozen=True):
+class Withdrawal(Tagged, frozen=True, tag="Withdrawal"):
     """Closes a case whose payload the sender lost before all of it was in the log."""
 
     target: Name
 
 
-class Response(Tagged, frozen=True):
+class Response(Tagged, frozen=True, tag="Response"):
     """The reply to the oldest case against the sender."""
 
     reply: Reply
 
 
-class Fragment(Tagged, frozen=True):
+class Fragment(Tagged, frozen=True, tag="Fragment"):
     """The next leaf of the payload of a request (from its requester) or its reply."""
 
     request_id: Hash
@@ -86,11 +91,13 @@ class Fragment(Tagged, frozen=True):
     data: Annotated[bytes, msgspec.Meta(max_length=LEAF_BYTES)]
 
 
-class Bind(Tagged, frozen=True):
+class Bind(Tagged, frozen=True, tag="Bind"):
+    """Asks the group to certify, as a `Bound`, that the sender knows of this hash now."""
+
     subject: Hash
 
 
-class Bound(Tagged, frozen=True):
+class Bound(Tagged, frozen=True, tag="Bound"):
     """A note: `member` knew of `subject` at this time."""
 
     member: Name
@@ -103,8 +110,8 @@ Command = Vow | Summary | Escalation | Withdrawal | Response | Fragment | Bind
 
 
 def open_request(verifier: Verifier, signed: Signed) -> Request:
-    """A request by any key of a member. The service decides what each key may ask."""
-    if len(signed.body) > MAX_REQUEST_BODY + _ENVELOPE_BYTES:
+    """Verify a request by any key of a member. The service decides what each key may ask."""
+    if len(signed.body) > MAX_REQUEST_BYTES:
         raise Malformed("The request is too long.")
     return verifier.open_any(signed, Request)
 
@@ -116,6 +123,10 @@ def open_answer(verifier: Verifier, signed: Signed) -> Answer:
 
 
 def open_reply(verifier: Verifier, reply: Reply, request: Signed | None = None) -> Answer:
+    """Verify a reply and return its answer.
+
+    With `request`, it must be its target's answer to it.
+    """
     answer = open_answer(verifier, reply.answer)
     if answer.body_hash != digest(reply.body):
         raise Malformed("The reply's body is not the one that was signed.")

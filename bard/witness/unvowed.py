@@ -25,7 +25,7 @@ class _Burst:
 
 
 class Unvowed:
-    """For one requester."""
+    """One requester's requests whose vows have not come yet."""
 
     def __init__(self, linger_ms: int) -> None:
         self._linger_ms = linger_ms
@@ -47,7 +47,7 @@ class Unvowed:
             burst.request_ids.difference_update(request_ids)
 
     def take_overdue(self, before_service_ms: int) -> int:
-        """The price, in bytes, of what has waited since then."""
+        """Remove the requests that have waited since then, and return their price in bytes."""
         price = 0
         while self._bursts and self._bursts[0].service_ms < before_service_ms:
             burst = self._bursts.popleft()

@@ -5,11 +5,11 @@ import threading
 from pathlib import Path
 
 from bard.archive.archive import open_archive
-from bard.archive.backup import backup
-from bard.archive.check import check
-from bard.archive.memory_store import MemoryStore
-from bard.archive.prune import prune
-from bard.archive.restore import restore
+from bard.archive.backup.archiver import backup
+from bard.archive.maintenance.check import check
+from bard.archive.maintenance.prune import prune
+from bard.archive.restore.restorer import restore
+from bard.archive.stores.memory import MemoryStore
 from bard.errors import BardError
 from tests.archive.rig import SECRET, describe
 
@@ -53,6 +53,8 @@ def kill():
 
 
 class QuotaStore(MemoryStore):
+    """Refuses to hold more than `quota` bytes, plus `headroom` for a caller that asks for it."""
+
     quota = headroom = 1 << 40
 
     def used(self):
@@ -65,7 +67,7 @@ class QuotaStore(MemoryStore):
 
 
 class World:
-    """Lives in the current folder. Each method returns None if its command is killed."""
+    """Runs commands on one store, in the current folder. A killed command returns None."""
 
     def __init__(self):
         self.store = QuotaStore()

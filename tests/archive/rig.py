@@ -8,13 +8,14 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from bard.archive.archive import open_archive
-from bard.archive.backup import BackupOptions, backup
-from bard.archive.folder_store import FolderStore
+from bard.archive.backup.archiver import BackupOptions, backup
 from bard.archive.report import Observer
-from bard.archive.restore import restore
+from bard.archive.restore.restorer import restore
+from bard.archive.stores.folder import FolderStore
 
 SECRET = bytes(range(32))
 MIB = 1 << 20
+BLOCK = 32 << 10
 NOBODY = 65534
 
 
@@ -23,13 +24,13 @@ def noise(size, seed=0):
 
 
 def let_times_settle():
-    """The file cache distrusts a file that changed within a clock tick of being read."""
+    """Sleep past a clock tick: the file cache distrusts a file read within one of its change."""
     time.sleep(0.03)
 
 
 @contextmanager
 def unprivileged():
-    """Root ignores permissions, so it acts as another user on the current folder."""
+    """Act as an ordinary user who owns the current folder, since root ignores permissions."""
     if os.geteuid() != 0:
         yield
         return
@@ -73,6 +74,8 @@ def describe(root):
 
 
 class RecordingStore(FolderStore):
+    """Records the names put and fetched, and calls a hook before each."""
+
     def __init__(self, folder):
         super().__init__(folder)
         self.puts, self.gets = [], []
@@ -95,7 +98,30 @@ class RecordingStore(FolderStore):
         return [name for name in self.gets if name.startswith("data/")]
 
 
-class Heard(Observer):
+class RangedStore(RecordingStore):
+    """Also serves ranges, in whole blocks as a node does, and counts the bytes that it gives."""
+
+    def __init__(self, folder):
+        super().__init__(folder)
+        self.ranges, self.sizes = [], []
+
+    def get(self, name):
+        self.sizes.append(len(data := super().get(name)))
+        return data
+
+    def get_range(self, name, start, stop):
+        start, stop = start - start % BLOCK, stop + -stop % BLOCK
+        self.sizes.append(len(data := FolderStore.get(self, name)[start:stop]))
+        self.ranges.append(name)
+        return start, data
+
+    def forget_calls(self):
+        self.gets, self.ranges, self.sizes = [], [], []
+
+
+class RecordingObserver(Observer):
+    """Keeps the notices and problems of a run."""
+
     def __init__(self):
         self.notices, self.problems = [], {}
         self.on_advance = lambda: None
@@ -111,12 +137,12 @@ class Heard(Observer):
 
 
 class Rig:
-    """Lives in the current folder: `src`, `store`, `cache`, and `out` after a restore."""
+    """Backs up and restores in the current folder: `src`, `store`, `cache`, and then `out`."""
 
     def __init__(self):
         self.store = RecordingStore(Path("store"))
         self.cache = Path("cache")
-        self.heard = Heard()
+        self.observer = RecordingObserver()
         Path("src").mkdir()
 
     def write(self, name, content=b"content"):
@@ -131,13 +157,13 @@ class Rig:
     def backup(self, *paths, own_folders=(), **options):
         with self.open() as archive:
             archive.own_folders = own_folders
-            return backup(archive, paths or ["src"], BackupOptions(**options), self.heard)
+            return backup(archive, paths or ["src"], BackupOptions(**options), self.observer)
 
     def restore(self, *include, snapshot="latest", target="out", overwrite="always"):
         self.store.gets.clear()
         with self.open() as archive:
             chosen = archive.snapshots.find(snapshot)
-            return restore(archive, chosen, Path(target), include, self.heard, overwrite)
+            return restore(archive, chosen, Path(target), include, self.observer, overwrite)
 
     def entries(self, *paths):
         with self.open() as archive:
@@ -145,5 +171,5 @@ class Rig:
 
     def assert_restores(self):
         report = self.restore()
-        assert not report.failed and not report.not_set, (self.heard.problems, report)
+        assert not report.failed and not report.not_set, (self.observer.problems, report)
         assert describe("out/src") == describe("src")

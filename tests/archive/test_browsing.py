@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from bard.archive.dump import tar_pieces
+from bard.archive.restore.dump import tar_pieces
 from bard.archive.search import Finder, compare
 from bard.archive.tree import Tree
 from bard.errors import BardError
@@ -17,7 +17,7 @@ def trees(archive):
 
 def tar(rig, path):
     with rig.open() as archive:
-        return b"".join(tar_pieces(trees(archive)[-1], path, archive.reader().read, rig.heard))
+        return b"".join(tar_pieces(trees(archive)[-1], path, archive.reader().read, rig.observer))
 
 
 def test_a_folder_comes_out_as_a_tar_that_gnu_tar_restores_exactly(rig):

@@ -7,13 +7,13 @@ import pytest
 from blake3 import blake3
 from pyfastcdc import FastCDC
 
-from bard.archive import chunker
+from bard.archive import chunker, writer
 from bard.archive.archive import open_archive
-from bard.archive.folder_store import FolderStore
 from bard.archive.keys import Keys
 from bard.archive.pack import Pack, PackBuilder
 from bard.archive.records import Entry, Kind, decode_page
-from bard.archive.restore import restore
+from bard.archive.restore.restorer import restore
+from bard.archive.stores.folder import FolderStore
 from bard.errors import Malformed, UnknownVersion
 from tests.archive.rig import MIB, SECRET
 
@@ -67,15 +67,36 @@ def test_an_archive_of_version_1_restores(tmp_path):
     assert (source / "sparse").read_bytes() == (b"x" + bytes(65_535)) * 40
 
 
-def small_pack():
+def test_an_archive_of_version_2_restores(tmp_path):
+    store = FolderStore(Path(__file__).parent / "version2")
+    assert store.get(store.list("data/")[0].name).startswith(b"bard\x02")
+    with open_archive(store, SECRET) as archive:
+        assert not restore(archive, archive.snapshots.find("latest"), tmp_path).failed
+    assert (tmp_path / "src/text").read_bytes() == b"text " * 1000
+
+
+@pytest.mark.parametrize(
+    ("readers", "has_aes", "version"), [(1, True, 1), (2, False, 1), (2, True, 2)]
+)
+def test_aes_is_used_only_where_it_is_fast_and_known(rig, monkeypatch, readers, has_aes, version):
+    monkeypatch.setattr(writer, "has_aes_instructions", lambda: has_aes)
+    rig.store.readers_version = lambda: readers
+    rig.write("file")
+    rig.backup()
+    assert [rig.store.get(name)[4] for name in rig.store.names("data/")] == [version]
+    rig.assert_restores()
+
+
+def small_pack(version=1):
     keys = Keys(SECRET)
-    builder = PackBuilder(keys, Kind.DATA, memoryview(bytearray(1000)))
+    builder = PackBuilder(keys, Kind.DATA, memoryview(bytearray(1000)), version)
     builder.add(keys.chunk_id(Kind.DATA, b"chunk"), b"chunk")
     return builder.name, bytes(builder.finish()), builder.table[0].id
 
 
-def test_a_change_to_any_byte_of_a_pack_is_detected():
-    name, data, chunk_id = small_pack()
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_change_to_any_byte_of_a_pack_is_detected(version):
+    name, data, chunk_id = small_pack(version)
     assert Pack(Keys(SECRET), name, data).read(chunk_id) == b"chunk"
     for position in range(len(data)):
         flipped = data[:position] + bytes([data[position] ^ 1]) + data[position + 1 :]
@@ -97,9 +118,9 @@ def test_an_object_of_an_unknown_version_is_refused_by_name(rig, prefix):
     rig.write("file")
     rig.backup()
     path = rig.store.path_of(*rig.store.names(prefix))
-    path.write_bytes(b"bard\x02" + path.read_bytes()[5:])
+    path.write_bytes(b"bard\x03" + path.read_bytes()[5:])
     rig.cache = None
-    with pytest.raises(UnknownVersion, match=f"{prefix}.*version 2"):
+    with pytest.raises(UnknownVersion, match=f"{prefix}.*version 3"):
         rig.restore()
 
 

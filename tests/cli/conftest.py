@@ -6,10 +6,10 @@ from types import SimpleNamespace
 
 import pytest
 
-from bard.archive.folder_store import FolderStore
-from bard.cli import backup_age, backup_context
+from bard.archive.stores.folder import FolderStore
+from bard.cli import backup_context
 from bard.cli.main import main
-from bard.node.repository import Repository
+from bard.client.repository import Repository
 
 
 @pytest.fixture
@@ -20,8 +20,7 @@ def store(tmp_path, monkeypatch):
     Path("photos/notes.tmp").write_text("notes")
     store = FolderStore(tmp_path / "store")
     repository = Repository(store, bytes(32), tmp_path / "home/cache", tmp_path / "home")
-    for module in (backup_age, backup_context):
-        monkeypatch.setattr(module, "open_repository", lambda kit=None: nullcontext(repository))
+    monkeypatch.setattr(backup_context, "open_repository", lambda kit: nullcontext(repository))
     return store
 
 

@@ -156,7 +156,7 @@ def test_snapshots_can_be_narrowed_by_tag_and_host(bard):
         "backup --stdin photos",
         "backup --stdin-from-command",
         "backup photos --stdin-filename x",
-        "backup photos --exclude-larger-than 10",
+        "backup photos --exclude-larger-than 10x",
         "restore latest --target out --overwrite maybe",
         "find /",
         "forget",
@@ -164,7 +164,7 @@ def test_snapshots_can_be_narrowed_by_tag_and_host(bard):
         "forget latest --keep-last 1",
         "forget --keep-within 30",
         "forget --keep-last 1 --group-by colour",
-        "prune --max-unused 5",
+        "prune --max-unused lots",
     ],
 )
 def test_wrong_usage_exits_2_and_changes_nothing(bard, store, arguments):

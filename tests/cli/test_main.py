@@ -46,7 +46,7 @@ def test_a_failure_is_a_sentence_and_an_exit_code(monkeypatch, capsys, error, co
         raise error
 
     monkeypatch.delenv("BARD_DEBUG", raising=False)
-    monkeypatch.setattr("bard.cli.reports.open_node", fail)
+    monkeypatch.setattr("bard.cli.status.open_node", fail)
     monkeypatch.setattr(sys, "argv", ["bard", "status"])
     with pytest.raises(SystemExit) as caught:
         frame.main()

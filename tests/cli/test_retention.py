@@ -1,11 +1,4 @@
-import time
-from contextlib import nullcontext
 from pathlib import Path
-from types import SimpleNamespace
-
-import pytest
-
-from bard.cli import backup_age, reports
 
 
 def ids(bard):
@@ -43,31 +36,3 @@ def test_an_unreadable_snapshot_goes_only_by_its_id(bard, store):
     assert len(store.list("snapshot/")) == 2
     bard("forget", damaged[:8])
     assert len(ids(bard)) == 1
-
-
-@pytest.fixture
-def settings(store, monkeypatch):
-    node = SimpleNamespace(status=lambda: {"backups": {}, "attention": []})
-    monkeypatch.setattr(reports, "open_node", lambda: nullcontext(node))
-    home = SimpleNamespace(settings_file=Path("bard.toml"))
-    monkeypatch.setattr(backup_age, "current_home", lambda: home)
-    home.settings_file.write_text('max_backup_age = "2d"')
-    return home.settings_file
-
-
-def test_status_exits_3_until_there_is_a_recent_complete_backup(bard, settings, monkeypatch):
-    def back_up(days, *paths, code=0):
-        then_ns = time.time_ns() + days * 86_400 * 10**9
-        with monkeypatch.context() as patch:
-            patch.setattr(time, "time_ns", lambda: then_ns)
-            return bard("backup", "photos", *paths, "--json", code=code).json["id"]
-
-    assert "no complete backup" in bard("status", "--json", code=3).json["attention"][0]
-    old = back_up(-3)
-    back_up(0, "missing", code=3)
-    back_up(3650)
-    report = bard("status", "--json", code=3).json
-    assert "3 days old" in report["attention"][0] and report["backups"]["last_good"]["id"] == old
-    bard("status", "--max-backup-age", "4d", "--json")
-    back_up(0)
-    bard("status", "--json")

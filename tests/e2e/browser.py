@@ -11,7 +11,7 @@ from bard.lab.ports import reserve_ports
 from bard.lab.processes import wait_until
 
 PATIENCE_S = 120
-IS_INSTALLED = bool(shutil.which("chromedriver") and shutil.which("chromium"))
+ENTER, ESCAPE, BACKSPACE, END, DOWN = "\ue007\ue00c\ue003\ue010\ue015"
 _FLAGS = [
     "--headless",
     "--no-sandbox",  # which root cannot have
@@ -44,11 +44,11 @@ class Browser:
             return False
 
     def begin(self):
-        wishes = {
+        options = {
             "goog:chromeOptions": {"binary": shutil.which("chromium"), "args": _FLAGS},
             "goog:loggingPrefs": {"browser": "SEVERE"},
         }
-        session = self.call("/session", {"capabilities": {"alwaysMatch": wishes}})
+        session = self.call("/session", {"capabilities": {"alwaysMatch": options}})
         self._session = f"/session/{session['sessionId']}"
 
     def visit(self, url):
@@ -63,6 +63,18 @@ class Browser:
 
     def wait_for(self, selector, words):
         assert wait_until(lambda: words in self.text(selector), PATIENCE_S), self.text("body")
+
+    def press(self, keys):
+        strokes = [{"type": kind, "value": key} for key in keys for kind in ("keyDown", "keyUp")]
+        self.call("/actions", {"actions": [{"type": "key", "id": "keys", "actions": strokes}]})
+
+    def click(self, selector):
+        found = "return !!document.querySelector(arguments[0])"
+        assert wait_until(lambda: self.run(found, selector), PATIENCE_S), self.text("body")
+        self.run("document.querySelector(arguments[0]).click()", selector)
+
+    def save_downloads_in(self, folder):
+        self._devtools("Browser.setDownloadBehavior", behavior="allow", downloadPath=str(folder))
 
     def errors(self):
         return [entry["message"] for entry in self.call("/se/log", {"type": "browser"})]

@@ -6,21 +6,29 @@ import random
 import signal
 import subprocess
 import tempfile
+import time
 from contextlib import ExitStack, contextmanager
+from datetime import UTC, datetime
 from pathlib import Path
 
 import pytest
 
-from bard.client.home import Home
+from bard.home.folder import Home
 from bard.lab.compare import differences
 from bard.lab.processes import BARD, wait_until
+from bard.system import SWITCH
 
 PATIENCE_S = 120
 BRISK = ("turn_timeout=1s", "heartbeat=500ms")
 
 
+def plain_environment():
+    """Our environment less bard's own variables, but for the one that forces the fallbacks."""
+    return {k: v for k, v in os.environ.items() if k == SWITCH or not k.startswith("BARD_")}
+
+
 def run_bard(*arguments, codes=(0,), cwd=None):
-    environment = {key: value for key, value in os.environ.items() if not key.startswith("BARD_")}
+    environment = plain_environment()
     command = [*BARD, *map(str, arguments)]
     result = subprocess.run(
         command, capture_output=True, text=True, timeout=2 * PATIENCE_S, cwd=cwd, env=environment
@@ -28,6 +36,14 @@ def run_bard(*arguments, codes=(0,), cwd=None):
     assert result.returncode in codes, f"{arguments}: {result.returncode}\n{result.stderr}"
     assert "Traceback" not in result.stderr
     return result
+
+
+def moment():
+    """The time, some way from what happens before and after."""
+    time.sleep(0.2)
+    now = datetime.now(UTC).isoformat()
+    time.sleep(0.2)
+    return now
 
 
 class Group:

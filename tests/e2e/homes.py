@@ -1,18 +1,18 @@
 """A real group whose nodes each run on a host of their own, on an `Internet`."""
 
 import json
-import os
 import subprocess
 import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
-from bard.client.address import Address
-from bard.client.home import Home
-from bard.lab.cluster import found
+from bard.home.folder import Home
+from bard.home.settings import SettingChoices
+from bard.lab.cluster import create_group
 from bard.lab.compare import differences
 from bard.lab.processes import BARD, wait_until
-from bard.node.settings import Choices
+from bard.net.address import Address
+from tests.e2e.conftest import plain_environment
 
 PATIENCE_S = 180
 PEER_PORT = 7401
@@ -26,10 +26,10 @@ class Homes(ExitStack):
         self.internet, self.path = internet, path
         self.names = list(internet.addresses)
         self._processes = {}
-        self._environment = {key: text for key, text in os.environ.items() if "BARD_" not in key}
-        api, choices = Address("127.0.0.1", 7501), Choices(settings)
+        self._environment = plain_environment()
+        api, choices = Address("127.0.0.1", 7501), SettingChoices(settings)
         places = [(Address(host, PEER_PORT), api) for host in internet.addresses.values()]
-        found(path, choices.rules(len(places)), choices, places)
+        create_group(path, choices.rules(len(places)), choices, places)
         self.callback(lambda: self.stop(*self._processes))
 
     def home(self, name):

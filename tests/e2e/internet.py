@@ -4,11 +4,12 @@ The namespaces have no names and no way out. Each lives as long as a process tha
 from this one, so none outlasts a test, however that ends.
 """
 
-import shutil
 import subprocess
 import sys
 from contextlib import ExitStack
 from pathlib import Path
+
+from tests import needs
 
 _HOLD = ("sh", "-c", "echo ready && exec cat")
 _FIREWALL = """
@@ -30,16 +31,14 @@ class Internet(ExitStack):
         self._pids = {}
 
     def __enter__(self):
-        for tool in ("unshare", "nsenter", "ip", "nft"):
-            if not shutil.which(tool):
-                raise NoNamespaces(f"{tool} is missing. Install util-linux, iproute2 and nftables.")
+        needs.require("unshare", "nsenter", "ip", "nft")
         try:
             self._pids["router"] = self._hold("unshare", "--map-root-user", "--net", *_HOLD)
             self._nft(_FIREWALL)
             self._shell("router", "echo 1 > /proc/sys/net/ipv4/ip_forward")
         except (RuntimeError, subprocess.CalledProcessError) as error:
             self.close()
-            raise NoNamespaces(f"Network namespaces cannot be made here: {error}") from None
+            raise NoNamespaces(f"making network namespaces. {error}") from None
         return self
 
     def inside(self, host):
@@ -67,13 +66,14 @@ class Internet(ExitStack):
             "router",
             f"ip link set wan netns {self._pids[host]}",
             f"ip address add {gateway}/24 dev {port}",
-            f"ip link set {port} up",
+            f"ip link set {port} txqueuelen 10000 up",  # so that only the line's own queue drops
         )
         self._shell(
             host,
             "ip link set lo up",
             f"ip address add {address}/24 dev wan",
             "ip link set wan gso_max_segs 1 up",  # or the router would lose 64 KiB at a time
+            "ip link set wan txqueuelen 10000",
             f"ip route add default via {gateway}",
         )
         self.addresses[host] = address

@@ -3,9 +3,9 @@
 import random
 from contextlib import closing
 
-from bard.client.home import Home
+from bard.client.repository import connect
+from bard.home.folder import Home
 from bard.lab.compare import differences
-from bard.node.repository import connect
 from tests.e2e.conftest import run_bard
 
 

@@ -3,7 +3,7 @@ import signal
 import socket
 import subprocess
 
-from bard.node.settings import read_settings
+from bard.home.settings import read_settings
 from bard.wire.keys import MasterSeed
 from bard.wire.kit import read_kit
 

@@ -3,15 +3,12 @@
 import os
 from pathlib import Path
 
-import pytest
-
+from tests import needs
 from tests.e2e import browser as chromium
 from tests.e2e.conftest import run_bard
 from tests.e2e.members import write_files
 
-pytestmark = pytest.mark.skipif(
-    not chromium.IS_INSTALLED, reason="chromium and chromium-driver are not installed"
-)
+pytestmark = needs.tools("chromium", "chromedriver")
 
 MARKUP = "<img src=x><b id=markup>bold"
 POSES = {"light": (1200, "light"), "dark": (1200, "dark"), "phone": (375, "light")}
@@ -47,6 +44,7 @@ def test_the_page_follows_a_backup_an_eviction_and_a_restart_without_a_reload(ma
 
         back_up("Photos", 12 << 20, "attic")
         page.wait_for("#snapshots", "Photos")
+        assert "bard browse" in page.text("#browse")
         group.bard("check", codes=(0, 3))
         page.wait_for("[data-member=node3]", "evicted")
         [proof] = group.json("status")["evidence"]

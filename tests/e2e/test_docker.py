@@ -1,4 +1,4 @@
-"""The repository's compose file on a real Docker engine, used as docs/docker.md says."""
+"""The repository's compose file on a real Docker engine, used as docs/guide/docker.md says."""
 
 import json
 import os
@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from bard.client.home import Home
+from bard.home.folder import Home
 from bard.lab.compare import differences
 from bard.lab.compose_file import compose_text
 from bard.lab.ports import reserve_ports
@@ -60,14 +60,31 @@ class Project:
         assert wait_until(lambda: self.run(*health).split() == [b"healthy"] * 5, PATIENCE_S)
 
 
+def build_image():
+    can_make_base = os.geteuid() == 0 and shutil.which("debootstrap")
+    result = subprocess.run(
+        [ROOT / "scripts/build-image", *["--local-base"] * bool(can_make_base)],
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        env=os.environ | {"BARD_IMAGE": IMAGE},
+    )
+    if result.returncode == os.EX_UNAVAILABLE:
+        pytest.skip(f"Needs a base image. {result.stderr.splitlines()[-1]}")
+    assert result.returncode == 0, result.stderr
+
+
 @pytest.fixture
 def project():
     if not works("docker", "info"):
-        pytest.skip("no Docker engine answers")
+        pytest.skip(
+            "Needs a Docker engine that answers this user. On Debian: apt install docker.io"
+        )
+    if not works("docker", "compose", "version") and not works("docker-compose", "version"):
+        pytest.skip("Needs Docker Compose. On Debian: apt install docker-compose")
+    build_image()
     with reserve_ports(5) as ports:
         project = Project(ports)
-        can_make_base = os.geteuid() == 0 and shutil.which("debootstrap")
-        project.run(ROOT / "scripts/build-image", *["--local-base"] * bool(can_make_base))
         try:
             yield project
         finally:

@@ -17,6 +17,7 @@ def test_the_doctor_finds_a_sound_group_sound_and_then_what_is_wrong(make_group,
     group.kill("node4")
     group.bard("doctor", codes=(3,))
     assert problems(group.json("doctor", "--kit", kits / "node2.kit")) == [
+        "Verdict: at-risk.",
         "No answer from node4.",
         f"{kits}/node2.kit is the kit of node2.",
     ]

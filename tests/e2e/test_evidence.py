@@ -5,11 +5,11 @@ import json
 import msgspec
 import pytest
 
-from bard.client.address import Address
 from bard.errors import Malformed
-from bard.lab.cluster import found
-from bard.node.settings import Choices
-from bard.storage import evidence
+from bard.home.settings import SettingChoices
+from bard.lab.cluster import create_group
+from bard.net.address import Address
+from bard.storage.ledger import evidence
 from bard.wire.armor import armor, unarmor
 from tests.e2e import watch
 
@@ -65,7 +65,7 @@ def test_a_proof_verifies_offline_but_not_altered_or_in_another_group(
         assert (report["valid"], report["accused"], report["group"]) == (True, "node3", group_id)
 
     unused = [(Address("127.0.0.1", 1), Address("127.0.0.1", 2))] * 5
-    found(tmp_path / "other", Choices().rules(5), Choices(), unused)
+    create_group(tmp_path / "other", SettingChoices().rules(5), SettingChoices(), unused)
     refusal = bard(*verify, "--charter", tmp_path / "other/charter", codes=[1])
     assert "another group" in refusal.stderr
 

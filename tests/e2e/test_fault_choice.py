@@ -2,10 +2,10 @@ import json
 
 import pytest
 
-from bard.client.home import Home
 from bard.errors import BardError
 from bard.faults.choice import choose_parts
 from bard.faults.table import FAULTS
+from bard.home.folder import Home
 from bard.node.node import HONEST
 
 

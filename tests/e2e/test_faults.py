@@ -23,7 +23,11 @@ VERDICTS = {
     "over-quota": {"over-quota"},
     "skip-audit": {"missed-audit"},
     "free-ride": {"unpaid-debt", "missed-audit"},
+    "excuse": {"lost-data"},
+    "fill": {"over-quota"},
 }
+# Small enough to fill, and large enough for the tree on three storers.
+SETTINGS = dict.fromkeys(("fill", "frame-full"), ("contribution=40MiB",))
 
 
 def turns(group, name=CHEAT):
@@ -76,7 +80,49 @@ def assert_garbage(group):
         assert int(re.findall(r"VmHWM:\s*(\d+) kB", memory)[0]) < 200 << 10
 
 
+def assert_bloat(group):
+    group.wait_for(lambda: watch.status(group)["epoch"] >= 16)
+    watch.wait_for_service(group, 5 * watch.AUDIT_MS)
+    assert watch.status(group)["epoch"] <= 17 + watch.service_ms(group) // watch.AUDIT_MS
+    group.bard("snapshots", "--kit", group.path / "kits/node1.kit")
+
+
+def assert_censor(group):
+    assert not all(entry["timed_out"] for entry in turns(group, "node4")[-3:])
+
+
+def assert_no_catch_up(group):
+    group.cluster("stop", "node1")
+    for path in group.home("node1").path.glob("state.db*"):
+        path.unlink()
+    group.cluster("start", "node1")
+    watch.wait_for_service(group, watch.VERDICT_MS)
+    watch.assert_agreed(group, group.names)
+
+
+def assert_hide(group):
+    assert group.json("snapshots", "--kit", group.path / "kits/node1.kit") == group.json(
+        "snapshots"
+    )
+
+
+def assert_fill(group):
+    for name in HONEST:
+        assert 5 << 20 < watch.seen(group, CHEAT, by=name)["held_by_me"] < 21 << 20
+
+
+def assert_frame_full(group):
+    group.wait_for(lambda: "escalation" in kinds(turns(group)))
+    assert watch.status(group)["quota"]["limit"] == 40 << 20
+
+
 SIGNS = {
+    "bloat": assert_bloat,
+    "censor": assert_censor,
+    "no-catch-up": assert_no_catch_up,
+    "hide": assert_hide,
+    "fill": assert_fill,
+    "frame-full": assert_frame_full,
     "silent": assert_silent,
     "free-ride": assert_free_ride,
     "slow-path": assert_slow_path,
@@ -96,7 +142,7 @@ SIGNS = {
     ],
 )
 def test_the_group_does_what_the_table_says(make_group, tree, fault):
-    group = make_group(5, watch.STRICT, [f"{CHEAT}={fault}"])
+    group = make_group(5, (*watch.STRICT, *SETTINGS.get(fault, ())), [f"{CHEAT}={fault}"])
     group.bard("backup", tree)
     group.assert_restores(tree)
     if FAULTS[fault].ends_in_eviction:

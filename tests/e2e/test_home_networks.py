@@ -4,6 +4,7 @@ import shutil
 
 import pytest
 
+from tests import needs
 from tests.e2e.homes import Homes
 from tests.e2e.internet import Internet, NoNamespaces
 
@@ -25,7 +26,7 @@ def homes(tmp_path_factory):
                 homes.wait_until_whole()
                 yield homes
     except NoNamespaces as reason:
-        pytest.skip(str(reason))
+        pytest.skip(needs.unable(str(reason)))
     for name in homes.names:
         assert "Traceback" not in (log := homes.home(name).log_file.read_text()), log
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from bard.node.settings import read_settings
+from bard.home.settings import read_settings
 
 CONNECTIONS = 1000
 

@@ -1,4 +1,4 @@
-"""Runs the commands of docs/groups.md as they stand, each person in a folder of their own."""
+"""Runs the commands of docs/guide/groups.md as they stand, each person in a folder of their own."""
 
 import os
 import re
@@ -8,15 +8,16 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from bard.client.home import Home
+from bard.home.folder import Home
 from bard.lab.ports import reserve_ports
 from bard.lab.processes import NodeProcess, wait_until
+from bard.system import SWITCH
 from bard.wire.keys import IDENTITIES, MasterSeed
 from bard.wire.kit import read_kit
 from tests.e2e.conftest import PATIENCE_S
 from tests.e2e.members import convicted, status, write_files
 
-MANUAL = Path(__file__).parents[2] / "docs/groups.md"
+MANUAL = Path(__file__).parents[2] / "docs/guide/groups.md"
 FOUNDERS = ["attic", "barn", "cellar", "office", "studio"]
 ROLES = {
     "Each founder": FOUNDERS,
@@ -35,6 +36,7 @@ class Person:
             "HOME": str(folder),
             "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.defpath}",
             "NAME": folder.name,
+            SWITCH: os.environ.get(SWITCH, ""),
             "ADDRESS": str(address),
         }
         write_files(folder / "Documents")

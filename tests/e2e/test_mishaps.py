@@ -11,9 +11,10 @@ from pathlib import Path
 
 import pytest
 
-from bard.client.node import NodeDown
+from bard.client.node_client import NodeDown
 from bard.lab.processes import BARD
 from bard.node.disk import BALLAST_BYTES, RESERVE_BYTES
+from tests import needs
 from tests.e2e import watch
 
 
@@ -148,8 +149,9 @@ def on_a_small_disk(group, name, size):
     disk.mkdir()
     isolated = ("unshare", "--map-root-user", "--mount")
     mount = ("mount", "-t", "tmpfs", "-o", f"size={size}", "small", str(disk))
-    if not shutil.which("unshare") or subprocess.run([*isolated, *mount]).returncode:
-        pytest.skip("This machine allows no mount namespaces.")
+    needs.require("unshare", "mount")
+    if subprocess.run([*isolated, *mount]).returncode:
+        pytest.skip(needs.unable("making mount namespaces."))
     group.cluster("stop", name)
     script = (
         f'mount -t tmpfs -o size={size} small "$1" && cp -r "$2"/. "$1" && shift 2 && exec "$@"'

@@ -43,7 +43,7 @@ def test_the_token_does_not_open_the_api_and_health_needs_none(site):
 
 
 def test_every_series_in_the_alert_rules_is_served(group, site, tmp_path):
-    group.bard("backup", write_files(tmp_path / "files"))
+    group.bard("schedule", "add", "files", write_files(tmp_path / "files"), "--every", "1d")
     wanted = set(
         re.findall(r"bard_\w+", (Path(__file__).parents[2] / "deploy/alerts.yml").read_text())
     )

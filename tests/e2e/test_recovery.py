@@ -7,12 +7,12 @@ import pytest
 from click.testing import CliRunner
 
 from bard.cli.main import bard as command_line
-from bard.client.home import Home
+from bard.client.kit.store import KitStore
+from bard.client.repository import open_kit
 from bard.errors import BardError, ObjectMissing
+from bard.home.folder import Home
 from bard.lab.ports import reserve_ports
 from bard.lab.processes import NodeProcess
-from bard.node.kit_store import KitStore
-from bard.node.repository import open_kit
 from tests.e2e.conftest import BRISK
 from tests.e2e.members import assert_kit_restores, convicted, is_whole, status, write_files
 
@@ -59,14 +59,18 @@ def test_the_kit_alone_restores_every_snapshot_and_fetches_no_more_than_it_needs
     with pytest.raises(BardError, match="closed"):
         store.list("")
 
-    fetched, get = [], KitStore.get
+    fetched, get, get_range = [], KitStore.get, KitStore.get_range
+    monkeypatch.setattr(
+        KitStore, "get_range", lambda self, *part: fetched.append(part) or get_range(self, *part)
+    )
     monkeypatch.setattr(KitStore, "get", lambda self, name: fetched.append(name) or get(self, name))
     arguments = ["restore", "latest", "--kit", kit, "--target", tmp_path / "one"]
     CliRunner().invoke(
         command_line, map(str, [*arguments, "--include", large / "note"]), catch_exceptions=False
     )
     assert (tmp_path / "one" / large.relative_to("/") / "note").read_text() == "This is large."
-    assert len([name for name in fetched if name.startswith("data/")]) == 1
+    assert not [one for one in fetched if isinstance(one, str) and one.startswith("data/")]
+    assert len({one[0] for one in fetched if one[0].startswith("data/")}) == 1
 
 
 @pytest.mark.slow

@@ -9,9 +9,9 @@ import pytest
 from msgspec.structs import replace
 
 from bard.cli.main import main
-from bard.client.home import Home
+from bard.client.membership.recovery import next_identity
 from bard.errors import BardError
-from bard.node.recovery import next_identity
+from bard.home.folder import Home
 from bard.wire.keys import MasterSeed
 from bard.wire.kit import format_kit, read_kit
 from bard.wire.roster import Member

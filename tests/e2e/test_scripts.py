@@ -1,12 +1,13 @@
 import json
 import os
 import re
-import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+
+from tests import needs
 
 
 def test_the_demo_tells_the_whole_story_and_leaves_nothing(bard, tmp_path, monkeypatch):
@@ -20,7 +21,7 @@ def test_the_demo_tells_the_whole_story_and_leaves_nothing(bard, tmp_path, monke
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(shutil.which("restic") is None, reason="restic is not installed")
+@needs.tools("restic")
 def test_the_benchmark_measures_both_tools():
     options = ["--mib=16", "--rounds=1", "--against=restic", "--input=random", "--json"]
     command = [sys.executable, "-m", "benchmarks.compare", *options]

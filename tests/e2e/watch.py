@@ -2,7 +2,7 @@
 
 from contextlib import closing
 
-from bard.node.repository import connect
+from bard.client.repository import connect
 
 # Long enough for an honest node on a busy machine, and short enough to wait for.
 RESPONSE_MS, AUDIT_MS = 8000, 2000

@@ -14,9 +14,10 @@ from types import SimpleNamespace
 from typing import NamedTuple
 
 from bard.archive import records as a
+from bard.archive.compression import compress
 from bard.archive.keys import Keys
 from bard.archive.pack import Pack, PackBuilder
-from bard.archive.sealing import HEADER_BYTES, Cipher, compress, new_header
+from bard.archive.sealing import HEADER_BYTES, Cipher, new_header
 from bard.archive.tree import Tree
 from bard.errors import BardError
 from bard.net import frames
@@ -24,11 +25,12 @@ from bard.net.hello import Hello, decode_greeting
 from bard.net.signals import Offer, decode_signal
 from bard.node.disk import SqliteDatabase
 from bard.rsm.messages import Message
-from bard.storage import evidence
 from bard.storage import records as s
-from bard.storage.coding import Describer
-from bard.storage.proofs import Proof, judge, open_question
-from bard.storage.shelf import Shelf, shard_path
+from bard.storage.ledger import evidence
+from bard.storage.ledger.proofs import Proof, judge, open_question
+from bard.storage.owner.coding import DescriptorCipher
+from bard.storage.storer.shard_disk import ShardDisk
+from bard.storage.storer.shard_store import UNKNOWN_MS, ShardStore, shard_path
 from bard.wire import merkle
 from bard.wire.armor import armor, unarmor
 from bard.wire.codec import decode, decode_any, digest, encode
@@ -38,7 +40,7 @@ from bard.wire.signed import Signed, _message
 from bard.witness.records import Answer, Reply, Request
 from tests.net.test_frames import Tape
 from tests.rsm.net import Net
-from tests.storage import test_proofs as p
+from tests.storage.ledger import test_proofs as p
 
 KEYS = Keys(bytes(32))
 PACK = "data/00"
@@ -121,6 +123,8 @@ class Files(dict):
         return [path.split("/")[1] for path in self.walk(folder)]
 
     def read(self, path, limit=-1):
+        if path not in self:
+            raise FileNotFoundError(path)
         return self[path] if limit < 0 else self[path][:limit]
 
     def write(self, path, parts):
@@ -130,19 +134,22 @@ class Files(dict):
         del self[path]
 
 
-def shelf_of(files):
+def shard_store_of(files):
     async def offload(work):
         return work()
 
     database = SqliteDatabase(":memory:")
-    return Shelf(SimpleNamespace(files=files, database=database, offload=offload)), database
+    host = SimpleNamespace(files=files, database=database, offload=offload, wall_ms=lambda: 1)
+    shard_store = ShardStore(host, ShardDisk(host, group=None), lambda: UNKNOWN_MS)
+    _loop.run_until_complete(shard_store.index())
+    return shard_store, database
 
 
 def shard_samples():
-    describer, files = Describer("owner", bytes(32), Random(0)), Files()
-    info = describer.describe(p.Descriptor("a", 1, 1), bytes(16), 0, 1, 2, b"shard")
-    shelf, database = shelf_of(files)
-    _loop.run_until_complete(shelf.put(info, b"shard", 0))
+    descriptor_cipher, files = DescriptorCipher("owner", bytes(32), Random(0)), Files()
+    info = descriptor_cipher.describe(p.Descriptor("a", 1, 1), bytes(16), 0, 1, 2, b"shard")
+    shard_store, database = shard_store_of(files)
+    _loop.run_until_complete(shard_store.put(info, b"shard", 0))
     database.close()
     return info, list(files.values())
 
@@ -152,8 +159,8 @@ INFO, SHARD_FILES = shard_samples()
 
 def read_shard_file(data):
     paths = (shard_path("owner", INFO.shard.key), f"released/owner/{digest(data[12:]).hex()}")
-    shelf, database = shelf_of(Files.fromkeys(paths, data))
-    found = _loop.run_until_complete(shelf.get("owner", INFO.shard))
+    shard_store, database = shard_store_of(Files.fromkeys(paths, data))
+    found = _loop.run_until_complete(shard_store.get("owner", INFO.shard))
     database.close()
     assert found is None or (found[0], bytes(found[1])) == (INFO, b"shard")
 

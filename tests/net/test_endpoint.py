@@ -44,20 +44,20 @@ async def test_a_hello_must_name_the_owner_of_the_key(group, name, identity):
         await group.raw(Signer(GROUP, name, identity, signer("a").key), "b", CALLS)
 
 
-async def test_a_member_cannot_vouch_for_a_key_outside_the_roster(group, monkeypatch):
+async def test_a_member_cannot_certify_a_key_outside_the_roster(group, monkeypatch):
     await group.node("b")
     await group.raw(signer("a"), "b", CALLS)
     member, outsider, own = signer("a").key, signer("d").key, certificates._key_and_leaf
 
-    def vouched(key, group):
+    def certified(key, group, given):
         if key is not outsider:
             return own(key, group)
         draft = certificates._draft("bard", outsider.public)
         draft._issuer_name = certificates._name(member.public.hex())
         leaf = draft.sign(Ed25519PrivateKey.from_private_bytes(member.seed), None)
-        return own(key, group).split(b"-----BEGIN CERT")[0] + leaf.public_bytes(Encoding.PEM)
+        return own(key, group)[0], leaf.public_bytes(Encoding.PEM)
 
-    monkeypatch.setattr(certificates, "_key_and_leaf", vouched)
+    monkeypatch.setattr(certificates, "_key_and_leaf", certified)
     with pytest.raises(Refused, match="not the one that the roster lists"):
         await group.raw(Signer(GROUP, "a", 0, outsider), "b", CALLS)
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from bard.errors import BardError, Malformed, UnknownVersion
 from bard.net import frames
 from bard.net.hello import VERSION, Hello, Reply, decode_greeting
-from bard.net.signals import Offer, Pulse, Signal, Summon, decode_signal
+from bard.net.signals import DialBackRequest, Keepalive, Offer, Signal, decode_signal
 from bard.net.transport import Parcel
 from bard.wire.codec import encode
 
@@ -18,7 +18,7 @@ seeded = settings(derandomize=True, database=None, deadline=None, max_examples=1
 names = st.sampled_from(["a", "node1", "B.2_-", "x" * 32])
 hellos = st.builds(Hello, st.just(bytes(32)), names, st.integers(-1, 7), st.text(max_size=9), names)
 greetings = hellos | st.builds(Reply, st.text(max_size=9))
-signals = st.sampled_from([Pulse(), Summon()]) | st.lists(names).map(tuple).map(Offer)
+signals = st.sampled_from([Keepalive(), DialBackRequest()]) | st.lists(names).map(tuple).map(Offer)
 lengths = st.sampled_from([0, 1, 2, 4096, 4097, 2**17 + 1, 2**20 + 1, 2**24, 2**32 - 1])
 junk_frames = st.tuples(lengths, lengths, st.binary()).map(
     lambda parts: struct.pack("!II", *parts[:2]) + parts[2]

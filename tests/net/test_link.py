@@ -10,11 +10,12 @@ from bard.net import link, stream
 from bard.net.endpoint import Endpoint
 from bard.net.frames import write_signal
 from bard.net.hello import LINK, Refused
-from bard.net.signals import Pulse
+from bard.net.signals import Keepalive
 from bard.net.transport import MAX_PACKET_BYTES, Peer
 from bard.wire.codec import encode
 from bard.wire.roster import READER
 from tests.net.group import signer, until
+from tests.system.marks import linux_only
 
 
 async def linked_pair(group, listen=True):
@@ -85,6 +86,7 @@ async def test_a_member_that_cannot_dial_is_redialed_after_its_restart(group):
     await until(lambda: len(at_b.ups) == 2)
 
 
+@linux_only("Timing out bytes that are not acknowledged")
 async def test_a_peer_that_vanishes_without_a_word_is_noticed(group, monkeypatch):
     for setting in ("KEEPALIVE_IDLE_S", "KEEPALIVE_INTERVAL_S", "SILENCE_S"):
         monkeypatch.setattr(stream, setting, 1)
@@ -163,7 +165,7 @@ async def test_a_failing_handler_is_logged_and_the_link_comes_back(group, caplog
 
 
 async def test_a_frozen_peer_loses_its_link_and_an_idle_one_keeps_it(group, monkeypatch):
-    monkeypatch.setattr(link, "PULSE_S", 0.1)
+    monkeypatch.setattr(link, "KEEPALIVE_S", 0.1)
     a, at_a, _, _ = await linked_pair(group)
     frozen = await group.raw(signer("c"), "a", LINK)
     await until(lambda: frozen.closed)
@@ -174,5 +176,5 @@ async def test_a_flood_of_signals_closes_the_link(group):
     await group.node("a")
     flooder = await group.raw(signer("b"), "a", LINK)
     for _ in range(5 * link.SIGNALS_BURST):
-        write_signal(flooder, encode(Pulse()))
+        write_signal(flooder, encode(Keepalive()))
     await until(lambda: flooder.closed)

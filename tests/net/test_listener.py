@@ -9,6 +9,7 @@ from bard.net import listener
 from bard.net.endpoint import say_hello
 from bard.net.hello import CALLS, LINK
 from bard.net.transport import MAX_HEAD_BYTES, MAX_PACKET_BYTES, MAX_PAYLOAD_BYTES, Parcel
+from tests import needs
 from tests.net.group import LONG_S, Recorder, signer, until
 
 PING = Parcel(b"ping")
@@ -30,7 +31,7 @@ async def test_ipv6_addresses_go_in_brackets(group):
     try:
         socket.create_server(("::1", 0), family=socket.AF_INET6).close()
     except OSError:
-        pytest.skip("no IPv6 loopback")
+        pytest.skip(needs.unable("listening on the IPv6 loopback."))
     group.change("b", address=group.address("::1"))
     await group.node("b")
     assert await group.caller("a").call("b", PING, LONG_S) == PING
@@ -51,8 +52,8 @@ async def test_a_silent_connection_is_closed_when_its_time_is_up(group, monkeypa
     await until(reader.at_eof)
 
 
-async def test_idle_strangers_displace_their_own_host_and_no_member(group, monkeypatch):
-    monkeypatch.setattr(listener, "MAX_STRANGERS", 4)
+async def test_idle_unproven_connections_displace_their_own_host_and_no_member(group, monkeypatch):
+    monkeypatch.setattr(listener, "MAX_UNPROVEN", 4)
     monkeypatch.setattr(listener, "HANDSHAKE_S", 1000)
     await group.node("b")
     oldest, _ = await group.tcp("b")
@@ -88,7 +89,7 @@ async def test_the_ipv6_wildcard_accepts_both_families_and_relays_between_them(g
         group.change("c", address=f"[::1]:{port}")
         socket.create_server(("::1", 0), family=socket.AF_INET6).close()
     except OSError:
-        pytest.skip("no IPv6 loopback")
+        pytest.skip(needs.unable("listening on the IPv6 loopback."))
     c = group.caller("c")
     await c.start(Recorder(), f"[::]:{port}")
     kit = group.caller("a")
@@ -102,7 +103,7 @@ async def test_the_ipv6_wildcard_accepts_both_families_and_relays_between_them(g
 async def test_a_member_in_its_handshake_outlasts_silent_connections_from_its_host(
     group, monkeypatch
 ):
-    monkeypatch.setattr(listener, "MAX_STRANGERS", 4)
+    monkeypatch.setattr(listener, "MAX_UNPROVEN", 4)
     await group.node("b")
     member = await group.raw(signer("a"), "b")
     crowd = [(await group.tcp("b"))[0] for _ in range(20)]

@@ -3,7 +3,7 @@ import os
 
 import pytest
 
-from bard.net import desk
+from bard.net import call_server
 from bard.net.frames import write_parcel
 from bard.net.pool import POOL_SIZE
 from bard.net.transport import MAX_HEAD_BYTES, MAX_PAYLOAD_BYTES, Parcel, Peer, Unreachable
@@ -117,7 +117,7 @@ async def test_slow_calls_and_the_one_queued_behind_them_outlast_their_patience(
             await asyncio.sleep(0.025)
         return None
 
-    monkeypatch.setattr(desk, "write_parcel", trickle)
+    monkeypatch.setattr(call_server, "write_parcel", trickle)
     await group.node("b")
     a = group.caller("a")
     await asyncio.gather(*(a.call("b", PING, LONG_S) for _ in range(POOL_SIZE)))

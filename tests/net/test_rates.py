@@ -3,7 +3,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from bard.net import desk, rates, tls_network
+from bard.net import call_server, rates, tls_network
 from bard.net.hello import CALLS, Refused
 from bard.net.limit import Limit
 from bard.net.rates import Throttle
@@ -77,7 +77,7 @@ async def test_a_limited_call_arrives_whole(group):
 
 
 async def test_calls_past_a_members_rate_are_refused_and_others_served(group, clock, monkeypatch):
-    monkeypatch.setattr(desk, "CALLS_BURST", 3)
+    monkeypatch.setattr(call_server, "CALLS_BURST", 3)
     await group.node("b")
     a = group.caller("a")
     for _ in range(3):

@@ -5,9 +5,9 @@ import os
 
 import pytest
 
-from bard.net import desk, endpoint, link, relays, tls_network, tunnels
+from bard.net import call_server, endpoint, link, relays, tls_network, tunnels
 from bard.net.endpoint import say_hello
-from bard.net.hello import RELAY_CALLS, SUMMONED, Refused
+from bard.net.hello import DIAL_BACK, RELAY_CALLS, Refused
 from bard.net.stream import Stream
 from bard.net.transport import Parcel, Peer, Unreachable
 from bard.wire.roster import READER
@@ -90,7 +90,7 @@ async def test_a_recovery_kit_reaches_a_hidden_member_through_a_relay(group, hid
 
 async def test_a_node_that_has_just_started_calls_before_it_has_heard_an_offer(group, monkeypatch):
     monkeypatch.setattr(tls_network, "OFFER_DELAY_S", 1000)
-    monkeypatch.setattr(relays, "YOUTH_S", 1000)
+    monkeypatch.setattr(relays, "STARTUP_S", 1000)
     c, _ = await group.node("c")
     await group.node("b", listen=False)
     await until(lambda: c.is_linked("b"))
@@ -123,7 +123,7 @@ async def test_a_relay_cannot_answer_in_the_place_of_the_target(group, monkeypat
     async def pose(self, near, target, is_link):
         tunnels.write_greeting(near, tunnels.Reply())
         near.enter_tunnel("a")
-        c._listener.welcome(near)
+        c._listener.accept(near)
 
     monkeypatch.setattr(tunnels.Tunnels, "accept", pose)
     with pytest.raises(Unreachable, match="another member answers"):
@@ -141,7 +141,7 @@ def drop_at(group, relay, tamper):
 
 
 async def test_a_link_moves_away_from_a_relay_that_drops_its_traffic(group, tamper, monkeypatch):
-    monkeypatch.setattr(link, "RELAYED_PULSE_S", 0.1)
+    monkeypatch.setattr(link, "RELAYED_KEEPALIVE_S", 0.1)
     monkeypatch.setattr(relays, "HEAD_START_S", 0.1)
     group.add("d")
     await group.node("c")
@@ -180,7 +180,7 @@ async def test_a_slow_relay_does_not_look_like_a_stall(group, monkeypatch):
         await asyncio.sleep(0.02)
         return 2000
 
-    monkeypatch.setattr(desk, "NOTICE_S", 0.05)
+    monkeypatch.setattr(call_server, "NOTICE_S", 0.05)
     c, _ = await group.node("c")
     await group.node("b", listen=False)
     await until(lambda: c.is_linked("b"))
@@ -220,7 +220,7 @@ async def test_a_relay_leads_only_to_members_that_it_is_linked_to(group, target)
 async def test_dialing_back_unasked_is_refused(group):
     await group.node("a")
     with pytest.raises(Refused, match="not waiting"):
-        await group.raw(signer("b"), "a", SUMMONED)
+        await group.raw(signer("b"), "a", DIAL_BACK)
 
 
 async def test_a_host_name_is_resolved_again_and_each_of_its_addresses_tried(group, monkeypatch):

@@ -6,7 +6,7 @@ import time
 
 import uvloop
 
-from bard.client.malloc import keep_large_buffers
+from bard.malloc import keep_large_buffers
 from bard.net.transport import Parcel
 from tests.net.group import LONG_S, Group, Recorder
 

@@ -75,12 +75,12 @@ def test_files_are_written_listed_read_and_deleted(tmp_path):
     files.write("shards/b/2", [b"old"])
     files.write("shards/b/2", [b"he", memoryview(b"llo")])
     files.write("shards/a/1", [])
-    assert files.walk("shards") == ["shards/a/1", "shards/b/2"]
+    assert sorted(files.walk("shards")) == ["shards/a/1", "shards/b/2"]
     assert (sorted(files.folders("shards")), files.folders("missing")) == (["a", "b"], [])
     assert (files.read("shards/b/2"), files.read("shards/b/2", 2)) == (b"hello", b"he")
     files.delete("shards/a/1")
     files.delete("shards/a/1")
-    assert (files.walk("shards"), files.walk("missing")) == (["shards/b/2"], [])
+    assert (sorted(files.walk("shards")), sorted(files.walk("missing"))) == (["shards/b/2"], [])
 
 
 def test_a_file_is_synced_before_it_gets_its_name_and_its_folders_too(tmp_path, monkeypatch):
@@ -106,13 +106,22 @@ def test_a_failed_write_keeps_the_old_file_and_leaves_nothing(tmp_path, monkeypa
     assert (os.listdir(tmp_path), files.read("one")) == (["one"], b"old")
 
 
-def test_what_a_crash_left_is_never_listed_and_goes_at_the_next_start(tmp_path):
+def test_what_a_crash_left_is_never_listed_and_goes_without_holding_up_the_start(tmp_path):
+    DiskFiles(tmp_path).write("shards/one", [b"whole"])
+    for folder in (tmp_path, tmp_path / "shards"):
+        (folder / ".bard-partial-00").write_bytes(b"half")
     files = DiskFiles(tmp_path)
-    files.write("shards/one", [b"whole"])
-    (tmp_path / "shards/.bard-partial-00").write_bytes(b"half")
-    assert files.walk("shards") == ["shards/one"]
-    DiskFiles(tmp_path)
+    assert os.listdir(tmp_path) == ["shards"]
+    assert len(os.listdir(tmp_path / "shards")) == 2
+    assert list(files.walk("shards")) == ["shards/one"]
     assert os.listdir(tmp_path / "shards") == ["one"]
+
+
+def test_a_walk_spares_a_file_that_is_being_written(tmp_path, monkeypatch):
+    files, listed = DiskFiles(tmp_path), []
+    monkeypatch.setattr(disk, "flush", lambda _: listed.append(list(files.walk("shards"))))
+    files.write("shards/one", [b"whole"])
+    assert (listed, files.read("shards/one")) == ([[]], b"whole")
 
 
 def test_shards_leave_the_last_of_the_disk_to_the_database(tmp_path, monkeypatch):

@@ -57,7 +57,7 @@ def test_decided_instance_keeps_no_message_that_it_does_not_expect():
     net.reach(1)
     net.inject("e", "b", m.Penance(0, bytes(100_000)))
     net.run(TIMEOUT // 2)
-    assert not net["b"].replica._closing[0].groups["e"]._early
+    assert not net["b"].replica._closing[0].queues["e"]._early
 
 
 def test_messages_for_later_instances_are_kept_within_a_bound():

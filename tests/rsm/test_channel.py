@@ -7,7 +7,7 @@ from bard.wire.codec import encode
 
 
 def channels():
-    return Channel(session=1, patience_ms=1000), Channel(session=2, patience_ms=1000)
+    return Channel(session=1, turn_timeout_ms=1000), Channel(session=2, turn_timeout_ms=1000)
 
 
 def talk(a, b, now_ms):

@@ -80,9 +80,9 @@ def test_false_bills_are_paid_only_up_to_what_the_log_could_have_cost():
     accounts = books_of(Net(), "a", sent)
     for serial in range(100):
         accounts.on_bill("e", m.Bill(m.Position(0, 0, 0), serial, debts.INSTALMENT_BYTES, 1))
-        accounts.pay_bills(0, lambda: 0, HEARTBEAT)
+        accounts.pay_bills(0, lambda: 0, HEARTBEAT, lambda *_: b"")
     assert len(sent) == 4
-    accounts.pay_bills(accounts.deadline_ms(), lambda: 0, HEARTBEAT)
+    accounts.pay_bills(accounts.deadline_ms(), lambda: 0, HEARTBEAT, lambda *_: b"")
     assert len(sent) == 5
 
 
@@ -93,9 +93,9 @@ def test_payment_that_is_short_or_made_for_another_bill_clears_nothing():
 
     def bill_and_pay():
         creditor.charge("e", debts.VOTE_COST, limit=10**6)
-        creditor.send_bills(lambda: m.Position(0, 0, 0))
+        creditor.send_bills(lambda: m.Position(0, 0, 0), lambda *_: None)
         debtor.on_bill("a", sent.pop())
-        debtor.pay_bills(0, lambda: 0, HEARTBEAT)
+        debtor.pay_bills(0, lambda: 0, HEARTBEAT, lambda *_: b"")
         return sent.pop()
 
     old = bill_and_pay()

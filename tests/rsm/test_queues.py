@@ -2,7 +2,7 @@
 
 from bard.rsm.debts import Cost
 from bard.rsm.messages import Ack, Penance
-from bard.rsm.queues import Bubble, Group
+from bard.rsm.queues import Bubble, QueueSet
 
 
 def ack(turn, phase, vote="good"):
@@ -15,7 +15,7 @@ def bubble(turn, phase):
 
 def leading():
     sent = []
-    group = Group(sent.append)
+    group = QueueSet(sent.append)
     group.ask(0, "propose", bubble(0, "agree"))
     return group, sent
 
@@ -33,7 +33,7 @@ def test_message_behind_a_bubble_waits_for_an_answer_that_the_predicate_accepts(
 def test_later_turn_and_the_decision_wait_for_the_turn_before():
     group, sent = leading()
     group.ask(4, "read", bubble(4, "read"))
-    group.notify("decided")
+    group.send_when_answered("decided")
     assert sent == ["propose"]
     group.receive(ack(0, "agree"))
     assert sent == ["propose", "read"]
@@ -43,12 +43,12 @@ def test_later_turn_and_the_decision_wait_for_the_turn_before():
 
 def test_answer_that_the_peer_waits_for_is_never_held_back():
     group, sent = leading()
-    group.tell("ack")
+    group.send_now("ack")
     assert sent == ["propose", "ack"]
 
 
 def test_message_that_came_early_fills_its_bubble():
-    group = Group([].append)
+    group = QueueSet([].append)
     group.receive(Penance(0, b""))
     group.expect(Bubble(Penance, lambda message: True, Cost(100)))
     assert group.close() == Cost()
@@ -57,6 +57,6 @@ def test_message_that_came_early_fills_its_bubble():
 def test_closing_turns_open_bubbles_into_a_cost_and_drops_the_asks_behind_them():
     group, sent = leading()
     group.ask(0, "write", bubble(0, "write"))
-    group.notify("decided")
+    group.send_when_answered("decided")
     assert group.close() == Cost(200, 2)
     assert sent == ["propose", "decided"]

@@ -7,8 +7,8 @@ import pytest
 from bard.errors import BardError
 from bard.faults.table import FAULTS
 from bard.lab.sim.events import Events
-from bard.node import report
-from bard.storage import membership
+from bard.node.status import core_status
+from bard.storage.ledger import membership
 
 
 def shards(machine, owner="node1"):
@@ -16,7 +16,7 @@ def shards(machine, owner="node1"):
 
 
 def tolerates(world, name="node1"):
-    return report.status(world[name].node)["backups"]["tolerates"]
+    return core_status(world[name].node).backups.tolerates
 
 
 async def restart(machine):
@@ -31,7 +31,7 @@ def test_leases_are_renewed_without_sending_data(play):
         before = shards(world["node2"])
         await asyncio.sleep(25)
         storer = world["node2"].node
-        storer.storer.shelf.drop_expired(storer.group.now_ms - 10_000, 1 << 30)
+        storer.storer.held_back.drop_expired(1 << 30)
         assert shards(world["node2"]) == before
         assert world["node2"].endpoints[-1].received_bytes < 2 << 20
 
@@ -53,16 +53,16 @@ def test_an_expired_shard_stays_until_its_room_is_needed(play):
     play(story, contribution=300_000, lease_ms=8000, max_response_time_ms=100_000)
 
 
-def test_a_full_storer_proves_it_and_the_object_goes_to_the_others(play):
+def test_a_storer_takes_no_more_than_the_owners_share_and_the_rest_goes_to_the_others(play):
     async def story(world):
         owner = world["node1"].node.owner
-        await world["node2"].node.liaison.submit(membership.Update("node2", 150_000), 10)
+        await world["node2"].node.roster_sync.submit(membership.Update("node2", 600_000), 10)
         await owner.put("a", bytes(400_000))
         await asyncio.sleep(15)  # for its OwnList
         await owner.put("b", bytes(400_000))
         assert (len(shards(world["node2"])), len(shards(world["node3"]))) == (1, 2)
         await asyncio.sleep(10)
-        assert world["node2"].node.group.ledger["node2"].capped_until_ms == 0
+        assert world["node2"].node.ledger["node2"].capped_until_ms == 0
         assert tolerates(world) == 1
 
     play(story)
@@ -80,7 +80,7 @@ def test_losses_cost_quota_and_past_the_allowance_the_seat(play, lost, keeps_sea
             del storer.disk.files[path]
         await asyncio.sleep(40)
         assert owner.group.roster.is_seated("node2") == keeps_seat
-        assert storer.node.group.quota() == (1 << 30) - 4 * lost * 10_080
+        assert storer.node.owner.quota() == (1 << 30) - 4 * lost * 10_080
         assert tolerates(world) == 1
 
     play(story)
@@ -141,6 +141,7 @@ def test_a_storer_that_loses_its_database_still_has_its_excuse_for_released_shar
         for name in "abc":
             await owner.delete(name)
         await Events(world).lose_database(world["node2"])
+        await world["node2"].node.storer.disk.indexed.wait()
         excuse = world["node2"].node.storer.excuse
         kinds = {
             type(excuse("node1", p.shard, r)).__name__
@@ -215,7 +216,7 @@ def test_a_shard_lost_before_the_last_receipt_is_in_does_not_count(play):
         (placed,) = owner.catalogue.between("node2", b"", b"\xff" * 48)
         world["node2"].rotten.update(world["node2"].disk.files)
         world["node2"].disk.files.clear()
-        assert not await owner.holdings.challenge(placed)
+        assert not await owner.remote_shards.challenge(placed)
         may_answer.set()
         await putting
         (coding,) = owner.current("a")
@@ -228,7 +229,7 @@ def test_a_repair_reads_from_a_member_that_was_evicted_for_its_lists(play):
     async def story(world):
         owner = world["node1"].node.owner
         await owner.put("a", bytes(30_000))
-        while not owner.group.has_lied("node4"):
+        while not owner.storer_client.has_lied("node4"):
             await asyncio.sleep(0.001)
         world["node2"].crash()
         while owner.group.roster.is_seated("node4"):

@@ -1,1 +1,1 @@
-"""Runs the round machines of `bard.protocols`, in virtual time or over loopback TCP."""
+"""Runs the players of `bard.lab.protocols`, in virtual time or over loopback TCP."""

@@ -7,13 +7,13 @@ from itertools import combinations_with_replacement, islice, permutations, produ
 from typing import Any, ClassVar
 
 from bard.errors import BardError
+from bard.lab.protocols.agreement import detectable
+from bard.lab.protocols.agreement.majority import Decision, Majority, MajorityBroadcast, Scripted
+from bard.lab.protocols.agreement.utilities import OUTCOMES, Play, is_secure, outcome, parse_utility
+from bard.lab.protocols.byzantine import RandomlyFaulty, Silent
+from bard.lab.protocols.rounds import CountingSigner, Player
 from bard.lab.rounds.game import BadSetup, Findings, Game, Reports, Row, all_hold, numbered
 from bard.lab.rounds.sim import simulate
-from bard.protocols.agreement import detectable
-from bard.protocols.agreement.majority import Decision, Majority, MajorityBroadcast, Scripted
-from bard.protocols.agreement.utilities import OUTCOMES, Play, is_secure, outcome, parse_utility
-from bard.protocols.byzantine import Silent, Unruly
-from bard.protocols.rounds import Pen, Player
 from bard.wire.codec import digest
 from bard.wire.keys import Key
 
@@ -26,13 +26,15 @@ Ballots = tuple[int | None, ...]  # what one honest player gets from each plotte
 
 
 class _AdversaryGame(Game):
+    """A game whose rational players, the plotters, play the adversary's best strategy."""
+
     PREFERS: ClassVar[str] = "0,1,split"
     SETTINGS = ("prefers", "inputs")
     BYZANTINE = ("rational", "silent", "random")
 
-    def _seat_players(self, f: int, rounds: int, inputs: int) -> None:
+    def _set_players(self, f: int, rounds: int, inputs: int) -> None:
         self.names, self.f, self.rounds = numbered("p", self.n), f, rounds
-        drawn = "".join(self.chance("inputs").choices("01", k=inputs))
+        drawn = "".join(self.random("inputs").choices("01", k=inputs))
         self.inputs = self.setup.settings.get("inputs", drawn)
         if len(self.inputs) != inputs or set(self.inputs) - {"0", "1"}:
             raise BadSetup(f"inputs cannot be {self.inputs!r}. Give bits like these: {drawn}.")
@@ -56,31 +58,34 @@ class _AdversaryGame(Game):
         return [name for name, fault in self.faults.items() if fault == "rational"]
 
     @abstractmethod
-    def obedient(self, name: str, pen: Pen) -> Player: ...
+    def obedient(self, name: str, signer: CountingSigner) -> Player: ...
 
     @abstractmethod
-    def plotter(self, name: str, pen: Pen, strategy: Any) -> Player: ...
+    def plotter(self, name: str, signer: CountingSigner, strategy: Any) -> Player: ...
 
     @abstractmethod
     def strategies(self, every: bool) -> Iterator[Any]:
-        """Unless `every` is set, only a few, which between them reach every outcome."""
+        """Yield the adversary's strategies.
+
+        Unless `every` is set, these are only a few, which between them reach every outcome.
+        """
 
     @abstractmethod
     def claims(self, secure: dict[str, bool]) -> dict[str, bool]: ...
 
-    def player(self, name: str, pen: Pen) -> Player:
+    def player(self, name: str, signer: CountingSigner) -> Player:
         match self.faults.get(name):
             case "rational":
-                return self.plotter(name, pen, self._best_strategy)
+                return self.plotter(name, signer, self._best_strategy)
             case "silent":
-                return Silent(self.obedient(name, pen))
+                return Silent(self.obedient(name, signer))
             case "random":
-                return Unruly(self.obedient(name, pen), self.names, self.chance(name))
-        return self.obedient(name, pen)
+                return RandomlyFaulty(self.obedient(name, signer), self.names, self.random(name))
+        return self.obedient(name, signer)
 
     @cached_property
     def _best_strategy(self) -> Any:
-        """Of equally good ones it takes one that breaks the protocol, if there is any."""
+        """The strategy that is worth most. A tie goes to one that breaks the protocol."""
 
         def rank(strategy: Any) -> tuple[float, bool]:
             play, _ = self._try(strategy)
@@ -89,7 +94,8 @@ class _AdversaryGame(Game):
         return max(self.strategies(every=False), key=rank)
 
     def _try(self, strategy: Any) -> tuple[Play, dict[str, bool]]:
-        plotters = {name: self.plotter(name, self.pen(name), strategy) for name in self.plotters}
+        """Simulate a strategy. Returns its play, and the checks besides agreement and validity."""
+        plotters = {name: self.plotter(name, self.signer(name), strategy) for name in self.plotters}
         findings = self.judge(simulate(self, plotters))
         checks = dict(findings.properties)
         is_correct = all([checks.pop("agreement"), checks.pop("validity")])
@@ -147,23 +153,26 @@ class _AdversaryGame(Game):
 
 class MajorityGame(_AdversaryGame):
     def prepare(self) -> None:
-        self._seat_players(self.choose_f((self.n - 1) // 2, 0, self.n - 1), 1, self.n)
+        self._set_players(self.choose_f((self.n - 1) // 2, 0, self.n - 1), 1, self.n)
 
     def is_past_bound(self) -> bool:
         return 2 * len(self.byzantine) >= self.n
 
-    def obedient(self, name: str, pen: Pen) -> Player:
-        return Majority(self.names, pen, self.verifier, int(self.inputs[self.names.index(name)]))
+    def obedient(self, name: str, signer: CountingSigner) -> Player:
+        return Majority(self.names, signer, self.verifier, int(self.inputs[self.names.index(name)]))
 
-    def plotter(self, name: str, pen: Pen, strategy: Any) -> Player:
-        return Scripted(pen, {1: self._votes(name, strategy)})
+    def plotter(self, name: str, signer: CountingSigner, strategy: Any) -> Player:
+        return Scripted(signer, {1: self._votes(name, strategy)})
 
     def _votes(self, name: str, ballots: Sequence[Ballots]) -> dict[str, int | None]:
         place = self.plotters.index(name)
         return {to: one[place] for to, one in zip(self.honest, ballots, strict=True)}
 
     def strategies(self, every: bool) -> Iterator[Any]:
-        """It makes no difference which plotter sends which bit, so their order is left out."""
+        """Yield what each honest player gets from the plotters.
+
+        It makes no difference which plotter sends which bit, so their order is left out.
+        """
         plotters, honest = len(self.plotters), len(self.honest)
         if every:
             return product(combinations_with_replacement((0, 1, None), plotters), repeat=honest)
@@ -186,15 +195,15 @@ class MajorityGame(_AdversaryGame):
 
 class MajorityBroadcastGame(MajorityGame):
     def prepare(self) -> None:
-        self._seat_players(self.choose_f((self.n - 1) // 2, 0, self.n - 1), 2, 1)
+        self._set_players(self.choose_f((self.n - 1) // 2, 0, self.n - 1), 2, 1)
 
-    def obedient(self, name: str, pen: Pen) -> Player:
-        return MajorityBroadcast(self.names, pen, self.verifier, int(self.inputs))
+    def obedient(self, name: str, signer: CountingSigner) -> Player:
+        return MajorityBroadcast(self.names, signer, self.verifier, int(self.inputs))
 
-    def plotter(self, name: str, pen: Pen, strategy: Any) -> Player:
+    def plotter(self, name: str, signer: CountingSigner, strategy: Any) -> Player:
         dealt, ballots = strategy
         first = dict(zip(self.honest, dealt, strict=True)) if name == self.names[0] else {}
-        return Scripted(pen, {1: first, 2: self._votes(name, ballots)})
+        return Scripted(signer, {1: first, 2: self._votes(name, ballots)})
 
     def strategies(self, every: bool) -> Iterator[Any]:
         deals = list(combinations_with_replacement((0, 1), len(self.honest)))
@@ -218,19 +227,21 @@ class DetectableGame(_AdversaryGame):
 
     def prepare(self) -> None:
         f = self.choose_f(self.n - 2, 0, self.n - 1)
-        self._seat_players(f, detectable.last_setup_round(f) + f + 1, 1)
+        self._set_players(f, detectable.last_setup_round(f) + f + 1, 1)
 
-    def _fresh(self, pen: Pen) -> Pen:
-        return pen.with_key(Key(digest(self.group + pen.key.seed)))
+    def _fresh(self, signer: CountingSigner) -> CountingSigner:
+        return signer.with_key(Key(digest(self.group + signer.key.seed)))
 
-    def obedient(self, name: str, pen: Pen) -> Player:
-        return detectable.Detectable(self.names, self.f, self._fresh(pen), int(self.inputs))
+    def obedient(self, name: str, signer: CountingSigner) -> Player:
+        return detectable.Detectable(self.names, self.f, self._fresh(signer), int(self.inputs))
 
-    def plotter(self, name: str, pen: Pen, strategy: Any) -> Player:
-        return detectable.Scheming(self.names, self.f, self._fresh(pen), int(self.inputs), strategy)
+    def plotter(self, name: str, signer: CountingSigner, strategy: Any) -> Player:
+        return detectable.TacticFollowing(
+            self.names, self.f, self._fresh(signer), int(self.inputs), strategy
+        )
 
     def strategies(self, every: bool) -> Iterator[Any]:
-        """From a menu, the same for all plotters."""
+        """Yield tactics made of `detectable.MOVES`. All plotters follow the same one."""
         setups = product(detectable.MOVES, repeat=3) if every else [("obey",) * 3, ("split",) * 3]
         bits = detectable.MOVES if self.names[0] in self.plotters else ("obey",)
         return (detectable.Tactic._make((*setup, bit)) for setup, bit in product(setups, bits))

@@ -10,7 +10,7 @@ import msgspec
 from msgspec.structs import replace
 
 from bard.errors import BardError
-from bard.protocols.rounds import Pen, Player, verifier_for
+from bard.lab.protocols.rounds import CountingSigner, Player, verifier_for
 from bard.text import join_names
 from bard.wire.codec import digest
 from bard.wire.keys import Key
@@ -56,6 +56,8 @@ Reports = Mapping[str, Report]
 
 
 class Findings(msgspec.Struct):
+    """The result of a run or a study: which properties held, and what was measured."""
+
     properties: dict[str, bool]
     figures: Row = {}
     rows: list[Row] = []
@@ -63,6 +65,7 @@ class Findings(msgspec.Struct):
 
 
 def all_hold(checks: Iterable[Mapping[str, bool]]) -> dict[str, bool]:
+    """Merge several checks: a property holds if it holds in each one that has it."""
     held: dict[str, bool] = {}
     for check in checks:
         for name, holds in check.items():
@@ -76,11 +79,16 @@ def numbered(prefix: str, count: int) -> tuple[str, ...]:
 
 @lru_cache(maxsize=256)
 def _key(name: str) -> Key:
-    """Anyone can derive these: they sign the players' statements, and guard no connection."""
+    """Derive a player's key from its name.
+
+    Anyone can do so: these keys sign the players' statements, and guard no connection.
+    """
     return Key(digest(b"bard 1 lab player\0" + name.encode()))
 
 
 class Game(ABC):
+    """One scenario with its setup. A subclass makes the players and judges their reports."""
+
     SIZE: ClassVar[int] = 5
     SETTINGS: ClassVar[Sequence[str]] = ()
     BYZANTINE: ClassVar[Sequence[str]] = ()
@@ -115,7 +123,7 @@ class Game(ABC):
         """Read the settings, and set `names`, `rounds` and `f`."""
 
     @abstractmethod
-    def player(self, name: str, pen: Pen) -> Player: ...
+    def player(self, name: str, signer: CountingSigner) -> Player: ...
 
     @abstractmethod
     def judge(self, reports: Reports) -> Findings: ...
@@ -128,6 +136,7 @@ class Game(ABC):
         return {}
 
     def faults_of(self, name: str) -> Sequence[str]:
+        """The faults that this player can be given."""
         return [*self.BYZANTINE, *self.SELFISH]
 
     def alias(self, name: str) -> str:
@@ -135,12 +144,13 @@ class Game(ABC):
         return name
 
     def is_past_bound(self) -> bool:
+        """Whether more players are faulty than the protocol promises to tolerate."""
         return len(self.byzantine) > self.f
 
     # What it may use
 
-    def pen(self, name: str) -> Pen:
-        return Pen(self.group, self.alias(name), _key(self.alias(name)))
+    def signer(self, name: str) -> CountingSigner:
+        return CountingSigner(self.group, self.alias(name), _key(self.alias(name)))
 
     @cached_property
     def verifier(self) -> Verifier:
@@ -148,18 +158,21 @@ class Game(ABC):
             self.group, {one: _key(one).public for one in map(self.alias, self.names)}
         )
 
-    def chance(self, purpose: str) -> Random:
+    def random(self, purpose: str) -> Random:
+        """A random source that depends only on the seed and on `purpose`."""
         return Random(f"{self.setup.seed} {purpose}")
 
     def variant(self, **changes: Any) -> Self:
+        """The same game with some fields of its setup changed."""
         return type(self)(replace(self.setup, **changes))
 
     def trials(self, default: int) -> range:
         """The seeds of a study."""
-        count = self.whole("trials", default, 1, 100_000)
+        count = self.whole_setting("trials", default, 1, 100_000)
         return range(self.setup.seed * count, (self.setup.seed + 1) * count)
 
     def choose_f(self, default: int, least: int, most: int) -> int:
+        """Return the f that was asked for, or else `default` brought within the bounds."""
         if most < least:
             raise BadSetup(f"{self.n} players are too few for this scenario. Raise --nodes.")
         f = min(max(default, least), most) if self.setup.f is None else self.setup.f
@@ -170,7 +183,8 @@ class Game(ABC):
             )
         return f
 
-    def number(self, key: str, default: float, least: float, most: float) -> float:
+    def number_setting(self, key: str, default: float, least: float, most: float) -> float:
+        """Read a setting that is a number within these bounds."""
         text = self.setup.settings.get(key)
         try:
             value = default if text is None else float(text)
@@ -180,8 +194,9 @@ class Game(ABC):
             raise BadSetup(f"{key} cannot be {text!r}. Give a number from {least} to {most}.")
         return value
 
-    def whole(self, key: str, default: int, least: int, most: int) -> int:
-        value = self.number(key, default, least, most)
+    def whole_setting(self, key: str, default: int, least: int, most: int) -> int:
+        """Read a setting that is a whole number within these bounds."""
+        value = self.number_setting(key, default, least, most)
         if value != int(value):
             raise BadSetup(f"{key} cannot be {value}. Give a whole number.")
         return int(value)

@@ -3,19 +3,26 @@
 from collections.abc import Sequence
 from typing import ClassVar
 
+from bard.lab.protocols.byzantine import RandomlyFaulty, Silent
+from bard.lab.protocols.nbart import deviations, players
+from bard.lab.protocols.nbart.players import (
+    OBSERVER,
+    Certified,
+    Consumed,
+    Consumer,
+    Produced,
+    Producer,
+)
+from bard.lab.protocols.nbart.properties import check_transfer
+from bard.lab.protocols.rounds import CountingSigner, Player
 from bard.lab.rounds.game import MAX_SIZE, Findings, Game, Reports, Row, all_hold, numbered
 from bard.lab.rounds.sim import simulate
-from bard.protocols.byzantine import Silent, Unruly
-from bard.protocols.nbart import deviations, players
-from bard.protocols.nbart.evidence import Plan
-from bard.protocols.nbart.players import OBSERVER, Certified, Consumed, Consumer, Produced, Producer
-from bard.protocols.nbart.properties import check_transfer
-from bard.protocols.rounds import Pen, Player
+from bard.rsm.catchup.nbart import Plan
 
 _MAX_VALUE_BYTES = 64 << 10  # a round's messages to one player must fit one packet
-_PRODUCERS = {"withhold": deviations.Withholding, "skimp": deviations.Skimping}
+_PRODUCERS = {"withhold": deviations.Withholding, "skimp": deviations.SkippingOneConsumer}
 _CONSUMERS = {
-    "skim": deviations.Skimming,
+    "skim": deviations.ConfirmingTooFew,
     "no-confirm": deviations.Unconfirming,
     "greedy": deviations.Greedy,
 }
@@ -29,13 +36,15 @@ class EagerGame(Game):
 
     def prepare(self) -> None:
         self.f = self.choose_f(self.n, 0, (self.n - 1) // 2)
-        count = self.whole("consumers", self.n, 1, MAX_SIZE)
-        consumer_f = self.whole("consumer_f", min(self.f, count - 1), 0, count - 1)
+        count = self.whole_setting("consumers", self.n, 1, MAX_SIZE)
+        consumer_f = self.whole_setting("consumer_f", min(self.f, count - 1), 0, count - 1)
         producers, consumers = numbered("p", self.n), numbered("c", count)
         self.plan = Plan(self.group, producers, consumers, self.f, consumer_f)
         self.names = (*producers, *consumers, OBSERVER)
         self.rounds = players.last_round(self.plan, self.LAZY)
-        self.value = self.chance("value").randbytes(self.whole("bytes", 4096, 1, _MAX_VALUE_BYTES))
+        self.value = self.random("value").randbytes(
+            self.whole_setting("bytes", 4096, 1, _MAX_VALUE_BYTES)
+        )
 
     def faults_of(self, name: str) -> Sequence[str]:
         if name in self.plan.producers:
@@ -46,23 +55,23 @@ class EagerGame(Game):
         producers = sum(name in self.plan.producers for name in self.byzantine)
         return producers > self.f or len(self.byzantine) - producers > self.plan.faulty_consumers
 
-    def player(self, name: str, pen: Pen) -> Player:
+    def player(self, name: str, signer: CountingSigner) -> Player:
         if name == OBSERVER:
             return players.Observer(self.plan, self.verifier, self.LAZY)
-        fault, chance = self.faults.get(name, ""), self.chance(name)
-        act = chance.choice([*self.faults_of(name)[2:], ""]) if fault == "random" else fault
+        fault, random = self.faults.get(name, ""), self.random(name)
+        act = random.choice([*self.faults_of(name)[2:], ""]) if fault == "random" else fault
         core: Player
         if name in self.plan.producers:
             value = b"not " + self.value if act == "corrupt" else self.value
-            core = _PRODUCERS.get(act, Producer)(self.plan, pen, self.verifier, value, self.LAZY)
+            core = _PRODUCERS.get(act, Producer)(self.plan, signer, self.verifier, value, self.LAZY)
         else:
-            core = _CONSUMERS.get(act, Consumer)(self.plan, pen, self.verifier, self.LAZY)
+            core = _CONSUMERS.get(act, Consumer)(self.plan, signer, self.verifier, self.LAZY)
         if fault == "random":
-            return Unruly(core, self.names, chance)
+            return RandomlyFaulty(core, self.names, random)
         return Silent(core) if fault in ("silent", "idle") else core
 
     def judge(self, reports: Reports) -> Findings:
-        """The properties are those of the obedient players: a shirker is promised nothing."""
+        """Check the properties for the obedient players only: a shirker is promised nothing."""
         plan, obedient = self.plan, [name for name in self.names if name not in self.faults]
         certified = reports[OBSERVER].read(Certified)
         properties = check_transfer(
@@ -82,12 +91,12 @@ class EagerGame(Game):
         return Findings(properties, figures, utilities=utilities)
 
     def study(self) -> Findings:
-        """Random coalitions; then each way of shirking, alone and in its worst case."""
+        """Play random coalitions; then each way of shirking, alone and in its worst case."""
         plan, checks = self.plan, []
         for seed in (seeds := self.trials(200)):
-            chance = self.variant(seed=seed).chance("coalition")
-            coalition = chance.sample(plan.producers, self.f)
-            coalition += chance.sample(plan.consumers, plan.faulty_consumers)
+            random = self.variant(seed=seed).random("coalition")
+            coalition = random.sample(plan.producers, self.f)
+            coalition += random.sample(plan.consumers, plan.faulty_consumers)
             game = self.variant(seed=seed, faults=dict.fromkeys(coalition, "random"))
             checks.append(game.judge(simulate(game)).properties)
         calm = self.variant(faults={})
@@ -101,7 +110,10 @@ class EagerGame(Game):
         return Findings(properties, {"random_runs": len(seeds), "values_sent": sent}, rows)
 
     def _shirk(self, deviation: str) -> Row:
-        """The worst case silences f consumers other than the first, which the shirker let down."""
+        """Find whether a shirker is certified, alone and in its worst case.
+
+        The worst case silences f consumers other than the first, which the shirker let down.
+        """
         plan = self.plan
         name = plan.consumers[0] if deviation in _CONSUMERS else plan.producers[0]
         silent = plan.consumers[len(plan.consumers) - plan.faulty_consumers :]

@@ -3,15 +3,20 @@
 from collections.abc import Sequence
 from typing import ClassVar
 
+from bard.lab.protocols.byzantine import RandomlyFaulty, Silent
+from bard.lab.protocols.primer import deviations
+from bard.lab.protocols.primer.chains import Rotation
+from bard.lab.protocols.primer.dolev_strong import (
+    Deliveries,
+    DolevStrong,
+    LazyDolevStrong,
+    proposal,
+)
+from bard.lab.protocols.primer.just_trb import JustTrb, Relations, cost_of_friendship, value_bytes
+from bard.lab.protocols.primer.properties import check_instance
+from bard.lab.protocols.rounds import CountingSigner, Player
 from bard.lab.rounds.game import OBEDIENT, Findings, Game, Reports, Row, Setup, all_hold, numbered
 from bard.lab.rounds.sim import simulate
-from bard.protocols.byzantine import Silent, Unruly
-from bard.protocols.primer import deviations
-from bard.protocols.primer.chains import Table
-from bard.protocols.primer.dolev_strong import Deliveries, DolevStrong, LazyDolevStrong, proposal
-from bard.protocols.primer.just_trb import JustTrb, Relations, cost_of_friendship, value_bytes
-from bard.protocols.primer.properties import check_instance
-from bard.protocols.rounds import Pen, Player
 
 
 class DolevStrongGame(Game):
@@ -20,32 +25,35 @@ class DolevStrongGame(Game):
     SELFISH: ClassVar[Sequence[str]] = ("lazy",)
 
     def prepare(self) -> None:
-        self._seat_players(self.choose_f(2, 0, self.n - 1), 1, 1)
+        self._set_players(self.choose_f(2, 0, self.n - 1), 1, 1)
 
-    def _seat_players(self, f: int, instances: int, fewest: int) -> None:
+    def _set_players(self, f: int, instances: int, fewest: int) -> None:
         self.names, self.f = numbered("p", self.n), f
-        self.instances = self.whole("instances", instances, fewest, 1000)
+        self.instances = self.whole_setting("instances", instances, fewest, 1000)
         self.rounds = self.instances * (f + 1)
-        self.table = Table(self.names, f, self.verifier)
+        self.rotation = Rotation(self.names, f, self.verifier)
         # What an instance that works is worth: more than the 2(n-1) values that it costs.
         self.worth = 3 * self.n * value_bytes(f)
 
-    def core(self, name: str, pen: Pen) -> DolevStrong:
+    def core(self, name: str, signer: CountingSigner) -> DolevStrong:
+        """Make the player, before any Byzantine wrapper is put around it."""
         return (LazyDolevStrong if self.faults.get(name) == "lazy" else DolevStrong)(
-            self.table, pen
+            self.rotation, signer
         )
 
-    def player(self, name: str, pen: Pen) -> Player:
-        core = self.core(name, pen)
+    def player(self, name: str, signer: CountingSigner) -> Player:
+        core = self.core(name, signer)
         match self.faults.get(name):
             case "silent":
                 return Silent(core)
             case "equivocate":
                 return deviations.Equivocating(core)
             case "random":
-                coalition = {one: self.pen(one) for one in self.byzantine} | {name: pen}
-                chance = self.chance(name)
-                return Unruly(deviations.Plotting(core, coalition, chance), self.names, chance)
+                coalition = {one: self.signer(one) for one in self.byzantine} | {name: signer}
+                random = self.random(name)
+                return RandomlyFaulty(
+                    deviations.Colluding(core, coalition, random), self.names, random
+                )
         return core
 
     def _checks(self, reports: Reports) -> list[dict[str, bool]]:
@@ -53,7 +61,7 @@ class DolevStrongGame(Game):
         outputs = {name: reports[name].read(Deliveries).delivered for name in sound}
         checks = []
         for instance in range(self.instances):
-            leader = self.table.leader(instance)
+            leader = self.rotation.leader(instance)
             signed = [proposal(instance), *(() if leader in sound else deviations.OTHER_VALUES)]
             delivered = {
                 name: [value for number, value in output if number == instance]
@@ -66,30 +74,33 @@ class DolevStrongGame(Game):
         return sum(reports[name].bytes_by_round[first * (self.f + 1) :])
 
     def _utilities(self, reports: Reports, first: int) -> dict[str, float]:
-        """In bytes, from instance `first` on. A leader whose value is delivered gains twice."""
+        """Each player's gains less its costs, in bytes, from instance `first` on.
+
+        A leader whose value is delivered gains twice.
+        """
         utilities = {name: float(-self._bytes(reports, name, first)) for name in self.names}
         for instance, check in list(enumerate(self._checks(reports)))[first:]:
             if check["integrity"] and check["agreement"] and check["termination"]:
                 for name in self.names:
                     utilities[name] += self.worth
-                utilities[self.table.leader(instance)] += self.worth * check["validity"]
+                utilities[self.rotation.leader(instance)] += self.worth * check["validity"]
         return utilities
 
     def judge(self, reports: Reports) -> Findings:
         return Findings(all_hold(self._checks(reports)), utilities=self._utilities(reports, 0))
 
     def study(self) -> Findings:
-        """No, one and every player lazy, against the same random coalitions."""
+        """Play with no, one and every player lazy, against the same random coalitions."""
         settings = {"instances": str(self.n)} | self.setup.settings
         rows: list[Row] = []
         for lazy in ("none", "one", "all"):
             broken = messages = 0
             for seed in (seeds := self.trials(100)):
-                chance = self.variant(seed=seed).chance("coalition")
-                watched, *others = chance.sample(self.names, self.n)
+                random = self.variant(seed=seed).random("coalition")
+                watched, *others = random.sample(self.names, self.n)
                 idlers = {"none": [], "one": [watched], "all": self.names}[lazy]
                 faults = dict.fromkeys(self.names, OBEDIENT) | dict.fromkeys(idlers, "lazy")
-                faults |= {one: chance.choice(self.BYZANTINE) for one in others[: self.f]}
+                faults |= {one: random.choice(self.BYZANTINE) for one in others[: self.f]}
                 game = self.variant(seed=seed, faults=faults, settings=settings)
                 reports = simulate(game)
                 broken += not all(game.judge(reports).properties.values())
@@ -114,7 +125,7 @@ class AllLazyGame(DolevStrongGame):
         self.faults = {name: "lazy" for name in self.names if name not in named} | self.faults
 
     def default_faults(self) -> dict[str, str]:
-        """The lazy pick the lowest numbers, so that is where the Byzantine players sit."""
+        """Silence the f players after the first, since the lazy relay to the lowest numbers."""
         return dict.fromkeys(self.names[1 : self.f + 1], "silent")
 
 
@@ -123,28 +134,28 @@ class JustTrbGame(DolevStrongGame):
     SELFISH = ("lazy", "no-dummies", "drop-one", "keep-one", "no-penance", "hermit")
 
     def prepare(self) -> None:
-        self._seat_players(self.choose_f(2, 1, self.n - 2), 4 * self.n, self.n)
+        self._set_players(self.choose_f(2, 1, self.n - 2), 4 * self.n, self.n)
 
-    def core(self, name: str, pen: Pen) -> DolevStrong:
+    def core(self, name: str, signer: CountingSigner) -> DolevStrong:
         # Obedient players first: they are the friends worth keeping.
         others = sorted((one for one in self.names if one != name), key=self.faults.__contains__)
         sound = [one for one in others if one not in self.byzantine]
         match self.faults.get(name):
             case "lazy":
-                return deviations.LazyJustTrb(self.table, pen)
+                return deviations.LazyJustTrb(self.rotation, signer)
             case "no-dummies":
-                return deviations.NoDummies(self.table, pen)
+                return deviations.NoDummies(self.rotation, signer)
             case "drop-one":
-                return deviations.Shunning(self.table, pen, sound[-1:])
+                return deviations.Shunning(self.rotation, signer, sound[-1:])
             case "keep-one":
-                return deviations.Shunning(self.table, pen, others[1:])
+                return deviations.Shunning(self.rotation, signer, others[1:])
             case "no-penance":
-                return deviations.Impenitent(self.table, pen, sound[-1:])
+                return deviations.NoPenance(self.rotation, signer, sound[-1:])
             case "hermit":
-                return deviations.Shunning(self.table, pen, others)
+                return deviations.Shunning(self.rotation, signer, others)
             case "spiteful":
-                return deviations.Shunning(self.table, pen, {self.names[0]} - {name})
-        return JustTrb(self.table, pen)
+                return deviations.Shunning(self.rotation, signer, {self.names[0]} - {name})
+        return JustTrb(self.rotation, signer)
 
     def _row(self, reports: Reports, name: str) -> Row:
         relations, first = reports[name].read(Relations), self.instances - self.n
@@ -159,7 +170,10 @@ class JustTrbGame(DolevStrongGame):
         }
 
     def judge(self, reports: Reports) -> Findings:
-        """Costs and utilities are those of the last n instances: the steady state."""
+        """Check the properties, and take costs and utilities from the last n instances.
+
+        Those are the steady state.
+        """
         rows = [self._row(reports, name) for name in self.names if name not in self.byzantine]
         obedient = [row["player"] for row in rows if row["player"] not in self.faults]
         properties = all_hold(self._checks(reports)) | {

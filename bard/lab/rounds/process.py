@@ -1,7 +1,7 @@
 """One player as a process of its own. `tcp` starts it.
 
-Its orders are the first line of standard input, and its report is one line of standard output. It
-ends when its input does, so it cannot outlive the command that started it.
+Its `Assignment` is the first line of standard input, and its report is one line of standard output.
+It ends when its input does, so it cannot outlive the command that started it.
 
 Rounds keep no clock. Each process sends every other one a frame per round, empty if its player is
 silent, and a round ends when all frames are in. A slow machine changes nothing but the time taken.
@@ -15,8 +15,8 @@ from collections import deque
 import msgspec
 
 from bard.lab.rounds.game import Report, Setup
+from bard.lab.rounds.metered_player import MeteredPlayer
 from bard.lab.rounds.scenarios import build
-from bard.lab.rounds.seat import Seat
 from bard.net.tls_network import TlsNetwork
 from bard.net.transport import Parcel, Peer
 from bard.wire.codec import Count, Record, decode, encode
@@ -25,7 +25,9 @@ from bard.wire.roster import Roster
 from bard.wire.signed import Signer
 
 
-class Orders(msgspec.Struct):
+class Assignment(msgspec.Struct):
+    """What a player's process is told when it starts."""
+
     setup: Setup
     name: str
     link_seed: bytes  # of the TLS key, which is made for this run alone
@@ -43,6 +45,8 @@ class _Frame(Record, frozen=True):
 
 
 class _Lockstep:
+    """Exchanges one frame per round with every other process."""
+
     def __init__(self, network: TlsNetwork, me: str, names: tuple[str, ...]) -> None:
         self._network = network
         self._me = me
@@ -66,6 +70,7 @@ class _Lockstep:
         return Parcel(b"")
 
     async def exchange(self, number: int, sent: dict[str, list[bytes]]) -> dict[str, list[bytes]]:
+        """Send this round's messages, and wait for every other player's."""
         self._round = number
         others = (name for name in self._names if name != self._me)
         self._recent.append({name: encode(_Frame(number, sent.get(name, []))) for name in others})
@@ -79,13 +84,13 @@ class _Lockstep:
         return self._arrived.pop(number)
 
 
-async def _play(orders: Orders) -> None:
-    game, me = build(orders.setup), orders.name
-    seat = Seat(game, me)
-    network = TlsNetwork(Signer(game.group, me, 0, Key(orders.link_seed)), orders.roster)
+async def _play(assignment: Assignment) -> None:
+    game, me = build(assignment.setup), assignment.name
+    seat = MeteredPlayer(game, me)
+    network = TlsNetwork(Signer(game.group, me, 0, Key(assignment.link_seed)), assignment.roster)
     lockstep = _Lockstep(network, me, game.names)
     try:
-        await network.start(lockstep, orders.roster[me].address)
+        await network.start(lockstep, assignment.roster[me].address)
         for number in range(1, game.rounds + 1):
             seat.receive(number, await lockstep.exchange(number, seat.send(number)))
         result = Result(seat.report(), sum(sent for sent, _ in network.traffic().values()))
@@ -96,9 +101,9 @@ async def _play(orders: Orders) -> None:
 
 
 async def _main() -> None:
-    orders = msgspec.json.decode(sys.stdin.buffer.readline(), type=Orders)
+    assignment = msgspec.json.decode(sys.stdin.buffer.readline(), type=Assignment)
     asyncio.get_running_loop().add_reader(sys.stdin, os._exit, 0)
-    await _play(orders)
+    await _play(assignment)
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ from bard.lab.rounds.sim import simulate
 
 
 def run(setup: Setup, net: str = "sim") -> Row:
+    """Play a scenario once, on the network "sim" or "tcp", and return its document."""
     game = build(setup)
     wire: dict[str, Row] = {name: {} for name in game.names}
     if net == "tcp":
@@ -35,6 +36,7 @@ def run(setup: Setup, net: str = "sim") -> Row:
 
 
 def study(setup: Setup) -> Row:
+    """Measure a scenario's claims over many simulated runs, and return the document."""
     game = build(setup)
     return _document(game, "sim", game.study())
 
@@ -58,7 +60,7 @@ def _cost(report: Report) -> Row:
 
 
 def _against_obedience(game: Game, name: str, report: Report, findings: Findings) -> Row:
-    """The same game again, simulated, with only this player changed to obey."""
+    """Compare a deviation with the same game, simulated, in which only this player obeys."""
     obeying = game.variant(
         faults=dict.fromkeys(game.names, OBEDIENT) | game.faults | {name: OBEDIENT}
     )

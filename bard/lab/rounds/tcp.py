@@ -11,14 +11,14 @@ import msgspec
 from bard.errors import BardError
 from bard.lab.ports import reserve_ports
 from bard.lab.rounds.game import MAX_SIZE, BadSetup, Game
-from bard.lab.rounds.process import Orders, Result
+from bard.lab.rounds.process import Assignment, Result
 from bard.wire.codec import NO_HASH
 from bard.wire.keys import Key
 from bard.wire.roster import Member, Roster, Rules
 
 _COMMAND = (sys.executable, "-P", "-m", "bard.lab.rounds.process")
 _REPORT_BYTES = 256 << 20
-_PATIENCE_S = 600
+_TIMEOUT_S = 600
 
 
 def run_over_tcp(game: Game) -> dict[str, Result]:
@@ -34,16 +34,16 @@ def run_over_tcp(game: Game) -> dict[str, Result]:
             for (name, key), address in zip(keys.items(), addresses, strict=True)
         )
         roster = Roster(NO_HASH, Rules(0), members)
-        orders = [Orders(game.setup, name, key.seed, roster) for name, key in keys.items()]
-        return asyncio.run(_run(orders))
+        assignments = [Assignment(game.setup, name, key.seed, roster) for name, key in keys.items()]
+        return asyncio.run(_run(assignments))
 
 
-async def _run(all_orders: list[Orders]) -> dict[str, Result]:
+async def _run(assignments: list[Assignment]) -> dict[str, Result]:
     children: list[Process] = []
     tasks: dict[str, asyncio.Task[Result]] = {}
     try:
-        async with asyncio.timeout(_PATIENCE_S):
-            for orders in all_orders:
+        async with asyncio.timeout(_TIMEOUT_S):
+            for assignment in assignments:
                 child = await asyncio.create_subprocess_exec(
                     *_COMMAND,
                     stdin=PIPE,
@@ -53,11 +53,11 @@ async def _run(all_orders: list[Orders]) -> dict[str, Result]:
                     start_new_session=True,  # Ctrl-C reaches only us, and we end them
                 )
                 children.append(child)
-                tasks[orders.name] = asyncio.create_task(_result(child, orders))
+                tasks[assignment.name] = asyncio.create_task(_result(child, assignment))
             return dict(zip(tasks, await asyncio.gather(*tasks.values()), strict=True))
     except TimeoutError:
         raise BardError(
-            f"The players did not finish in {_PATIENCE_S} s. Use a smaller game, or --net sim."
+            f"The players did not finish in {_TIMEOUT_S} s. Use a smaller game, or --net sim."
         ) from None
     finally:
         for task in tasks.values():
@@ -69,14 +69,15 @@ async def _run(all_orders: list[Orders]) -> dict[str, Result]:
         await asyncio.gather(*(child.communicate() for child in children))
 
 
-async def _result(child: Process, orders: Orders) -> Result:
+async def _result(child: Process, assignment: Assignment) -> Result:
+    """Give a player's process its assignment, and read its result."""
     assert child.stdin and child.stdout and child.stderr
-    child.stdin.write(msgspec.json.encode(orders) + b"\n")
+    child.stdin.write(msgspec.json.encode(assignment) + b"\n")
     line = await child.stdout.readline()
     if line.endswith(b"\n"):
         return msgspec.json.decode(line, type=Result)
     complaint = (await child.stderr.read()).decode(errors="replace").strip().splitlines()
     cause = complaint[-1] if complaint else f"exit status {await child.wait()}"
     raise BardError(
-        f"The process of {orders.name} ended early ({cause}). Run it again, or use --net sim."
+        f"The process of {assignment.name} ended early ({cause}). Run it again, or use --net sim."
     )

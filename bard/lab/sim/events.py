@@ -5,23 +5,27 @@ from contextlib import suppress
 
 from bard.errors import BardError
 from bard.lab.sim.world import Machine, World
-from bard.storage import membership as m
+from bard.storage.ledger import membership as m
+
+_CHEATS_PATIENCE_S = 100
 
 
 class Events:
+    """Carries out each event as a user or bad luck would."""
+
     def __init__(self, world: World) -> None:
         self.world = world
         self._serial = 0
 
-    async def _submit(self, change: m.Change, by: str | None = None) -> None:
-        """Through crashes and partitions, as a patient user would."""
+    async def submit(self, change: m.Change, by: str | None = None) -> None:
+        """Retry a roster change through crashes and partitions, until it is taken or refused."""
         world, is_done = self.world, False
 
         async def attempt(machine: Machine) -> None:
             nonlocal is_done
             assert machine.node is not None
             try:
-                await machine.node.liaison.submit(change, 5)
+                await machine.node.roster_sync.submit(change, 5)
             except BardError as error:
                 is_done = "has not taken" not in str(error) and "with a seat" not in str(error)
                 is_done = is_done or (isinstance(change, m.Leave) and "with a seat" in str(error))
@@ -35,12 +39,15 @@ class Events:
                 await asyncio.wait([machine.spawn(attempt(machine))])
             await asyncio.sleep(0.2)
 
-    async def order(self, change: m.Admit | m.Remove | m.Readmit | m.SetF) -> None:
+    def sign(self, change: m.OrderedChange) -> m.Order:
         self._serial += 1
-        decree = m.Decree(self.world.charter.group, self._serial, change)
-        await self._submit(m.Order.issue(self.world.authority, decree))
+        body = m.OrderBody(self.world.charter.group, self._serial, change)
+        return m.Order.issue(self.world.authority, body)
 
-    async def _teach(self, machine: Machine) -> None:
+    async def order(self, change: m.OrderedChange) -> None:
+        await self.submit(self.sign(change))
+
+    async def _copy_rosters_to(self, machine: Machine) -> None:
         while not (nodes := self.world.honest_nodes()):
             await asyncio.sleep(1)
         machine.learn_rosters(max(nodes, key=lambda node: node.replica.log.chain.latest.epoch))
@@ -49,9 +56,15 @@ class Events:
         member = self.world.enrol()
         self.world.say(f"{member.name} is to be admitted")
         await self.order(m.Admit(member))
-        await self._teach(self.world[member.name])
-        self.world.say(f"{member.name} joins")
-        self.world[member.name].start()
+        await self.arrive(self.world[member.name])
+
+    async def arrive(self, newcomer: Machine) -> None:
+        """Start a newcomer's node, and wait until it has its seat."""
+        await self._copy_rosters_to(newcomer)
+        self.world.say(f"{newcomer.name} joins")
+        newcomer.start()
+        while not (newcomer.node and newcomer.node.group.holds_seat()):
+            await asyncio.sleep(0.2)
 
     async def change_f(self, f: int) -> None:
         self.world.say(f"f is to be {f}")
@@ -62,16 +75,32 @@ class Events:
         await self.order(m.Remove(name))
 
     async def leave(self, name: str) -> None:
-        """Gracefully, as `bard group leave` does."""
-        self.world.say(f"{name} stops lending")
-        await self._submit(m.Update(name, 0), by=name)
-        while (node := self.world[name].node) is None or node.owed_shard_bytes():
+        """Stop lending, wait until the shards have moved, and leave, as `bard group leave` does.
+
+        Like a user, it stops waiting for a cheat in the end, and lends again if it may not leave.
+        """
+        world = self.world
+        world.say(f"{name} stops lending")
+        await self.submit(m.Update(name, 0), by=name)
+        impatient_s = world.now_s + _CHEATS_PATIENCE_S
+
+        def is_owed() -> bool:
+            if (node := world[name].node) is None:
+                return True
+            owners = set(node.group.roster.seated())
+            owners -= world.cheats if world.now_s > impatient_s else set()
+            return any(node.storer.shard_store.used[owner] for owner in owners)
+
+        while is_owed():
             await asyncio.sleep(1)
-        self.world.say(f"{name} leaves")
-        await self._submit(m.Leave(), by=name)
+        world.say(f"{name} leaves")
+        await self.submit(m.Leave(), by=name)
+        if (node := world[name].node) is not None and node.group.holds_seat():
+            world.say(f"{name} may not leave, and lends again")
+            await self.submit(m.Update(name, world.contribution), by=name)
 
     async def recover(self, old: Machine, keeps_running: bool) -> None:
-        """The disk is lost, or thought to be, and the next identity takes the seat."""
+        """Start the member's next identity on a new machine. The old one may keep running."""
         world = self.world
         world.say(f"{old.name} is recovered on a new machine")
         if not keeps_running:
@@ -79,9 +108,13 @@ class Events:
             world.machines.remove(old)
         new = Machine(world, old.name, f"{old.name}+", old.identity + 1)
         await asyncio.sleep(world.random.random() * 2)
-        await self._teach(new)
+        await self._copy_rosters_to(new)
         world.machines.append(new)
         new.start()
+
+    async def upgrade(self, machine: Machine) -> None:
+        self.world.say(f"{machine.label} announces the newest rules")
+        machine.announces = True
 
     async def lose_database(self, machine: Machine) -> None:
         while machine.node is None:

@@ -11,7 +11,7 @@ class Broken(AssertionError):
 
 
 class _Clock:
-    """Stands where the selector would."""
+    """Takes the selector's place, and advances the time instead of waiting."""
 
     def __init__(self) -> None:
         self.now_s = 0.0
@@ -31,6 +31,8 @@ class _Clock:
 
 
 class VirtualLoop(asyncio.BaseEventLoop):
+    """An event loop in virtual time, with no sockets and no threads."""
+
     def __init__(self) -> None:
         super().__init__()
         self._selector = _Clock()
@@ -40,7 +42,7 @@ class VirtualLoop(asyncio.BaseEventLoop):
         return self._selector.now_s
 
     def _process_events(self, events: list[Any]) -> None:
-        """There are no sockets."""
+        """Do nothing, as there are no sockets."""
 
     def _write_to_self(self) -> None:
-        """There are no threads."""
+        """Do nothing, as there are no threads to wake the loop."""

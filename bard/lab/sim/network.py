@@ -4,11 +4,18 @@ import asyncio
 from collections.abc import Callable
 from random import Random
 
+from bard.net.frames import PACKET_LIMIT, PARCEL_LIMIT, require_fit
 from bard.net.transport import Handler, Parcel, Peer, Unreachable
-from bard.wire.roster import READER, Roster
+from bard.wire.roster import INVITEE, READER, Roster
 
 
-class Wires:
+def parcel_bytes(parcel: Parcel) -> int:
+    return len(parcel.head) + len(parcel.payload)
+
+
+class SimNetwork:
+    """The delays, losses and cuts between all endpoints."""
+
     def __init__(self, random: Random, delay_s: float) -> None:
         self.random = random
         self.delay_s = delay_s  # the most; each packet draws its own
@@ -39,7 +46,7 @@ class Wires:
             target.receive(source, packet)
 
     def relink(self) -> None:
-        """Call when an endpoint, a roster or a cut has changed."""
+        """Recompute every link. Call it when an endpoint, a roster or a cut has changed."""
         for endpoint in self.endpoints:
             endpoint.relink()
 
@@ -47,14 +54,15 @@ class Wires:
 class Endpoint:
     """One life of one node's `Network`."""
 
-    def __init__(self, wires: Wires, label: str, peer: Peer) -> None:
-        self.wires = wires
+    def __init__(self, network: SimNetwork, label: str, peer: Peer) -> None:
+        self.network = network
         self.label = label
         self.peer = peer
         self.handler: Handler | None = None
         self.roster: Roster | None = None
         self.is_alive = True
         self.before_send: Callable[[], None] = lambda: None
+        self.out_of_reach: str | None = None  # a member that refuses this endpoint's calls
         self.sent_bytes = 0
         self.received_bytes = 0
         self._links: dict[str, Endpoint] = {}
@@ -63,30 +71,36 @@ class Endpoint:
 
     def start(self, handler: Handler) -> None:
         self.handler = handler
-        self.wires.endpoints.append(self)
-        self.wires.relink()
+        self.network.endpoints.append(self)
+        self.network.relink()
 
     def stop(self) -> None:
         self.is_alive = False
-        if self in self.wires.endpoints:
-            self.wires.endpoints.remove(self)
+        if self in self.network.endpoints:
+            self.network.endpoints.remove(self)
         for task in self._serving:
             task.cancel()
-        self.wires.loop.call_soon(self.wires.relink)
+        self.network.loop.call_soon(self.network.relink)
 
-    def _knows(self, other: "Endpoint") -> bool:
-        return self.roster is not None and self.roster.find(other.peer.name) is not None
+    def knows(self, other: "Endpoint") -> bool:
+        if self.roster is None:
+            return False
+        find = self.roster.invite_of if other.peer.identity == INVITEE else self.roster.find
+        return find(other.peer.name) is not None
 
     def _wants_link(self, other: "Endpoint") -> bool:
         names = (self.peer.name, other.peer.name)
         members = [self.roster.find(name) for name in names] if self.roster else []
         has_left = any(member is not None and member.standing == "left" for member in members)
-        return self._knows(other) and not has_left and other.peer.identity != READER
+        return self.knows(other) and not has_left and other.peer.identity != READER
 
     def relink(self) -> None:
-        """A link that is cut one way stays up, as a half-open connection would."""
-        is_cut, links = self.wires.is_cut, {}
-        for other in sorted(self.wires.endpoints, key=lambda one: one.peer.identity):
+        """Bring links up or down.
+
+        One that is cut one way stays up, as a half-open connection would.
+        """
+        is_cut, links = self.network.is_cut, {}
+        for other in sorted(self.network.endpoints, key=lambda one: one.peer.identity):
             is_apart = is_cut(self.label, other.label) and is_cut(other.label, self.label)
             is_wanted = self._wants_link(other) and other._wants_link(self)
             if other.peer.name != self.peer.name and is_wanted and not is_apart:
@@ -99,58 +113,62 @@ class Endpoint:
 
     def set_roster(self, roster: Roster) -> None:
         self.roster = roster
-        self.wires.loop.call_soon(self.wires.relink)
+        self.network.loop.call_soon(self.network.relink)
 
     def is_linked(self, name: str) -> bool:
         return name in self._links
 
     def send(self, name: str, packet: bytes) -> None:
-        wires, other = self.wires, self._links.get(name)
+        require_fit(Parcel(packet), PACKET_LIMIT)
+        network, other = self.network, self._links.get(name)
         if other is None or not self.is_alive:
             return
         self.before_send()
         self.sent_bytes += len(packet)
-        is_lost = wires.loss and wires.random.random() < wires.loss
-        if not (is_lost or wires.drops_links or wires.is_cut(self.label, other.label)):
-            tick = max(self._arrival.get(name, 0), wires.next_tick())
+        is_lost = network.loss and network.random.random() < network.loss
+        if not (is_lost or network.drops_links or network.is_cut(self.label, other.label)):
+            tick = max(self._arrival.get(name, 0), network.next_tick())
             self._arrival[name] = tick
-            wires.deliver_at(tick, other, self.peer, packet)
+            network.deliver_at(tick, other, self.peer, packet)
 
     def receive(self, peer: Peer, packet: bytes) -> None:
         if self.is_alive and self.handler is not None:
             self.received_bytes += len(packet)
             self.handler.on_packet(peer, packet)
 
+    async def can_dial(self, name: str) -> bool:
+        return self.is_linked(name)  # there are no relays here
+
     async def call(self, name: str, request: Parcel, patience_s: float) -> Parcel:
-        wires = self.wires
-        await asyncio.sleep(wires.delay())
-        named = [one for one in wires.endpoints if one.peer.name == name and one._knows(self)]
-        if not named or not self.is_alive:
+        require_fit(request, PARCEL_LIMIT)
+        network = self.network
+        await asyncio.sleep(network.delay())
+        named = [one for one in network.endpoints if one.peer.name == name and one.knows(self)]
+        if not named or not self.is_alive or name == self.out_of_reach:
             raise Unreachable(f"{name} refuses the connection.")
         other = self._links[name] if self._links.get(name) in named else named[-1]
         try:
             async with asyncio.timeout(patience_s):
                 await self._cross(self, other, request)
                 answer = await other._serve(self.peer, request)
-                await asyncio.sleep(wires.delay())
+                await asyncio.sleep(network.delay())
                 await self._cross(other, self, answer)
         except TimeoutError:
             raise Unreachable(f"{name} does not answer.") from None
         return answer
 
     async def _cross(self, source: "Endpoint", target: "Endpoint", parcel: Parcel) -> None:
-        while self.wires.is_cut(source.label, target.label):
+        while self.network.is_cut(source.label, target.label):
             await asyncio.sleep(1)
-        is_reset = self.wires.random.random() < self.wires.loss / 4
+        is_reset = self.network.random.random() < self.network.loss / 4
         if is_reset or not (source.is_alive and target.is_alive):
             raise Unreachable("The connection broke.")
-        source.sent_bytes += len(parcel.head) + len(parcel.payload)
-        target.received_bytes += len(parcel.head) + len(parcel.payload)
+        source.sent_bytes += parcel_bytes(parcel)
+        target.received_bytes += parcel_bytes(parcel)
 
     async def _serve(self, peer: Peer, request: Parcel) -> Parcel:
-        """The handler runs to its end even if the caller gives up."""
-        assert self.handler is not None
-        task = asyncio.ensure_future(self.handler.on_call(peer, request))
+        """Run the handler to its end, even if the caller gives up."""
+        task = asyncio.ensure_future(self.answer(peer, request))
         self._serving[task] = None
         task.add_done_callback(self._on_served)
         await asyncio.wait([task])
@@ -158,7 +176,13 @@ class Endpoint:
             raise Unreachable("The connection broke.")
         return task.result()
 
+    async def answer(self, peer: Peer, request: Parcel) -> Parcel:
+        assert self.handler is not None
+        answer = await self.handler.on_call(peer, request)
+        require_fit(answer, PARCEL_LIMIT)
+        return answer
+
     def _on_served(self, task: asyncio.Future[Parcel]) -> None:
         del self._serving[task]
         if not task.cancelled() and (error := task.exception()) and self.is_alive:
-            self.wires.loop.call_exception_handler({"message": self.label, "exception": error})
+            self.network.loop.call_exception_handler({"message": self.label, "exception": error})

@@ -1,27 +1,48 @@
 """Members store, read and delete objects, and are held to what they were told."""
 
 import asyncio
+from collections.abc import Coroutine
 from random import Random
+from typing import Any
 
 from bard.errors import BardError, ObjectMissing, ObjectUnreadable
-from bard.lab.sim.disk import Disk, Mount
+from bard.lab.sim.disk import Disk, MountedDisk
 from bard.lab.sim.loop import Broken
 from bard.lab.sim.network import Endpoint
 from bard.lab.sim.world import Machine, World
 from bard.net.transport import Peer
 from bard.node.node import Node
-from bard.storage.host import Host
-from bard.storage.kit_reader import KitReader
-from bard.storage.proofs import open_receipt
-from bard.storage.reader import Reader
-from bard.storage.shelf import shard_path
-from bard.wire.roster import READER
+from bard.storage.host import Host, run_inline
+from bard.storage.ledger.proofs import open_receipt
+from bard.storage.owner.kit_reader import KitReader
+from bard.storage.owner.reader import Reader
+from bard.storage.storer.shard_store import shard_path
+from bard.wire.roster import READER, Roster
 from bard.wire.signed import Signer
 
 _SIZES = (0, 300, 5_000, 5_000, 20_000, 120_000)
 
 
+def kit_host(world: World, owner: str) -> Host:
+    """A machine outside the group, with an empty disk, that speaks with a member's reader key."""
+    endpoint = Endpoint(world.network, f"{owner}'s kit", Peer(owner, READER))
+    mount = MountedDisk(Disk(), lambda: None, lambda path: None)
+    return Host(endpoint, mount, mount, run_inline, world.wall_ms, Random(0))
+
+
+def kit_reader(
+    world: World, owner: str, roster: Roster, out_of_reach: str | None = None
+) -> KitReader:
+    host, seed = kit_host(world, owner), world.seeds[owner]
+    assert isinstance(host.network, Endpoint)
+    host.network.out_of_reach = out_of_reach
+    signer = Signer(world.charter.group, owner, READER, seed.reader())
+    return KitReader(host, signer, roster, seed.data_secret())
+
+
 class Workload:
+    """Random stores, reads and deletes by three members, and what each was told is saved."""
+
     def __init__(self, world: World) -> None:
         self.world = world
         self.saved: dict[str, dict[str, bytes]] = {}  # by owner: what was acknowledged
@@ -39,12 +60,14 @@ class Workload:
             if running:
                 machine = running[-1] if running[-1].identity else random.choice(running)
                 draw = random.random()
-                if draw < 0.5:
-                    task: asyncio.Task[object] = machine.spawn(self.put(machine))
-                else:
-                    task = machine.spawn(self.get(machine) if draw < 0.8 else self.delete(machine))
-                if machine.is_honest:
-                    self._tasks.append(task)
+                work = self.put if draw < 0.5 else self.get if draw < 0.8 else self.delete
+                self.start(machine, work(machine))
+
+    def start(self, machine: Machine, work: Coroutine[Any, Any, object]) -> None:
+        """Start a command. On an honest machine it must return in the end."""
+        task = machine.spawn(work)
+        if machine.is_honest:
+            self._tasks.append(task)
 
     def unfinished(self) -> str:
         return "" if all(task.done() for task in self._tasks) else "a command has not returned"
@@ -68,7 +91,7 @@ class Workload:
         return True
 
     def _check_receipts(self, node: Node, name: str) -> None:
-        """A finished backup has receipts enough, and an honest storer's is for a file on disk."""
+        """Check that a saved object has receipts enough, each for a file on an honest disk."""
         catalogue, me = node.owner.catalogue, node.group.me
         for coding in node.owner.current(name):
             signers = set()
@@ -126,13 +149,8 @@ class Workload:
 
         await asyncio.gather(*map(check, saved))
 
-    async def check_kit(self, owner: str, teacher: Node) -> None:
-        world, seed = self.world, self.world.seeds[owner]
-        endpoint = Endpoint(world.wires, f"{owner}'s kit", Peer(owner, READER))
-        mount = Mount(Disk(), lambda: None, lambda path: None)
-        host = Host(endpoint, mount, mount, teacher.host.offload, lambda: 0, Random(0))
-        signer = Signer(world.charter.group, owner, READER, seed.reader())
-        reader = KitReader(host, signer, teacher.group.roster, seed.data_secret())
+    async def check_kit(self, owner: str, informant: Node) -> None:
+        reader = kit_reader(self.world, owner, informant.group.roster)
         surveying = asyncio.ensure_future(reader.survey_all())
         await self.check_readable(owner, reader, "with its kit")
         surveying.cancel()

@@ -1,23 +1,25 @@
 """A group of simulated machines, and the promises that must hold at every step."""
 
 import asyncio
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Mapping
 from random import Random
 from typing import Any, TypeVar
 
-from bard.lab.sim.disk import Disk, Mount
+from bard.lab.sim.disk import Disk, MountedDisk
 from bard.lab.sim.loop import Broken
-from bard.lab.sim.network import Endpoint, Wires
-from bard.net.transport import Peer
-from bard.node.driver import seed_journal
+from bard.lab.sim.network import Endpoint, SimNetwork
+from bard.net.transport import Parcel, Peer
+from bard.node.journal import seed_journal
 from bard.node.node import HONEST, Node, Parts
 from bard.rsm.messages import Agree
 from bard.rsm.records import Vote
+from bard.storage.announcements import Announcements
 from bard.storage.host import Host
 from bard.wire.codec import digest
 from bard.wire.keys import Key, MasterSeed
 from bard.wire.roster import Charter, Member, Rules
 from bard.wire.signed import Signer
+from bard.wire.versions import NEWEST
 
 T = TypeVar("T")
 
@@ -43,14 +45,16 @@ class Machine:
         self.label = label
         self.identity = identity
         self.parts = HONEST
+        self.make_endpoint: Callable[[SimNetwork, str, Peer], Endpoint] = Endpoint
         self.is_honest = True
+        self.announces = True  # the newest rules; until all do, an old group keeps to its own
         self.disk = Disk()
         self.skew_ms = 0
         self.signatures = 0
         self.writes_until_crash: int | None = None
         self.rotten: set[str] = set()
         self.node: Node | None = None
-        self.mount: Mount | None = None
+        self.mount: MountedDisk | None = None
         self.endpoints: list[Endpoint] = []  # one for each life
         self._tasks: dict[asyncio.Task[Any], None] = {}
         self._checked_height = 0
@@ -62,8 +66,8 @@ class Machine:
     def start(self) -> None:
         world, seed = self.world, self.world.seeds[self.name]
         self.disk.after_crash(deletions_held=world.random.random() < 0.5)
-        self.mount = Mount(self.disk, self._around_write, self._check_deletion)
-        endpoint = Endpoint(world.wires, self.label, Peer(self.name, self.identity))
+        self.mount = MountedDisk(self.disk, self._around_write, self._check_deletion)
+        endpoint = self.make_endpoint(world.network, self.label, Peer(self.name, self.identity))
         endpoint.before_send = self._check_durable
         random = Random(world.random.getrandbits(64))
         host = Host(endpoint, self.mount, self.mount, self._offload, self._wall_ms, random)
@@ -76,16 +80,34 @@ class Machine:
 
         def check_after_poll() -> None:
             after_poll()
-            if endpoint.is_alive and self.is_honest:
+            if self.name in world.apart:
+                self._checked_height = 0
+            elif endpoint.is_alive and self.is_honest:
                 self._check_log(node)
 
         node.driver.after_poll = check_after_poll
+        self._hold_back_announcements(node.announcements)
         self.spawn(node.run())
         endpoint.start(node)
 
-    def learn_rosters(self, teacher: Node) -> None:
-        """As `bard join` and `bard recover` do."""
-        seed_journal(self.disk.database, teacher.replica.log.chain.handovers)
+    def _hold_back_announcements(self, announcements: Announcements) -> None:
+        """Make the node play one that has not been upgraded, until it `announces`."""
+        on_call, collect = announcements.on_call, announcements.collect
+
+        def answer() -> Parcel:
+            if not self.announces:
+                raise asyncio.CancelledError  # the call breaks, and is made again
+            return on_call()
+
+        async def ask() -> None:
+            if self.announces:
+                await collect()
+
+        announcements.on_call, announcements.collect = answer, ask  # type: ignore[method-assign]
+
+    def learn_rosters(self, informant: Node) -> None:
+        """Copy the roster's history from another node, as `bard join` and `bard recover` do."""
+        seed_journal(self.disk.database, informant.replica.log.chain.handovers)
 
     def crash(self) -> None:
         if self.node is not None and self.mount is not None:
@@ -108,7 +130,7 @@ class Machine:
         return task
 
     def _wall_ms(self) -> int:
-        return _EPOCH_MS + int(self.world.now_s * 1000) + self.skew_ms
+        return self.world.wall_ms() + self.skew_ms
 
     async def _offload(self, work: Callable[[], T], /) -> T:
         await asyncio.sleep(self.world.random.random() * 0.01)
@@ -130,14 +152,17 @@ class Machine:
             self.world.fail(f"{self.label} sent a packet while its vote was not on disk")
 
     def _check_deletion(self, path: str) -> None:
-        """Silence deletes nothing."""
+        """Fail if a shard is deleted that was neither released nor in the way."""
         if not (self.is_honest and self.node and path.startswith("shards/")) or path in self.rotten:
+            return
+        if path.startswith("shards/.patches/"):  # it goes with its shard, or when it is needless
             return
         _, owner, key = path.split("/")
         folder, coding = f"released/{owner}/", bytes.fromhex(key[:32])
         releases = (data for name, data in self.disk.files.items() if name.startswith(folder))
-        shelf, member = self.node.storer.shelf, self.node.group.roster[self.name]
-        needs_room = self.disk.is_full or shelf.used.total() > member.contribution // 2
+        shard_store, member = self.node.storer.shard_store, self.node.group.roster[self.name]
+        room = min(member.contribution, self.disk.capacity or member.contribution)
+        needs_room = self.disk.is_full or shard_store.used.total() > room // 2
         if not any(coding in data for data in releases) and not needs_room:
             self.world.fail(f"{self.label} deleted a shard that {owner} had not released")
 
@@ -159,7 +184,7 @@ class Machine:
 
 
 def _check_lead(world: "World", label: str, agree: Agree) -> None:
-    """A fork needs bad luck as well as a leader that drops a lock. This needs only the leader."""
+    """Fail if a leader drops a lock. A fork needs bad luck as well, and this check does not."""
     latest = max((read.peek(Vote) for read in agree.reads), key=lambda vote: vote.lock_turn)
     if (
         latest.lock_turn >= 0
@@ -169,22 +194,36 @@ def _check_lead(world: "World", label: str, agree: Agree) -> None:
 
 
 class World:
+    """The machines, their network and charter, and the record of what honest nodes decided."""
+
     def __init__(
-        self, random: Random, size: int, rules: Rules, contribution: int, delay_s: float
+        self,
+        random: Random,
+        size: int,
+        rules: Rules,
+        contribution: int,
+        delay_s: float,
+        version: int = NEWEST,
+        undo_windows_ms: Mapping[str, int] | None = None,
     ) -> None:
+        self._undo_windows_ms = undo_windows_ms or {}
         self.random = random
         self.rules = rules
         self.contribution = contribution
         self.repair_after_ms = 10 * rules.turn_timeout_ms
         self.loop = asyncio.get_running_loop()
-        self.wires = Wires(random, delay_s)
+        self.network = SimNetwork(random, delay_s)
         self.authority = Key(random.randbytes(32))
         self.seeds: dict[str, MasterSeed] = {}
         self.machines: list[Machine] = []
-        self.charter = Charter.issue(self.authority, rules, [self.enrol() for _ in range(size)])
+        members = [self.enrol() for _ in range(size)]
+        self.charter = Charter.issue(self.authority, rules, members, version)
         self.cheats: set[str] = set()
+        self.apart: set[str] = set()  # a rescue may undo what these decide, until they hear of it
         self.verdicts: dict[tuple[str, int], str] = {}
         self.trace: list[str] = []
+        self.is_over = False
+        self.leap_ms = 0  # that passed while the whole group was off
         self.hashes: dict[int, tuple[bytes, str]] = {}
         self.failure: asyncio.Future[None] = self.loop.create_future()
         self.loop.set_exception_handler(
@@ -195,18 +234,33 @@ class World:
         name = f"node{len(self.seeds) + 1}"
         self.seeds[name] = MasterSeed(self.random.randbytes(32))
         self.machines.append(Machine(self, name, name))
-        return Member.from_seed(name, self.seeds[name], name, self.contribution)
+        return Member.from_seed(
+            name, self.seeds[name], name, self.contribution, self._undo_windows_ms.get(name, 0)
+        )
 
     def __getitem__(self, label: str) -> Machine:
         return next(one for one in self.machines if one.label == label)
+
+    def current(self, name: str) -> Machine:
+        """The machine of a member's latest identity."""
+        return max((one for one in self.machines if one.name == name), key=lambda one: one.identity)
+
+    def key_at(self, address: str) -> bytes:
+        """The key that answers at an address, which here is a member's name."""
+        return self.seeds[address].identity(self.current(address).identity).public
 
     @property
     def now_s(self) -> float:
         return self.loop.time()
 
+    def wall_ms(self) -> int:
+        """What a clock that is right shows."""
+        return _EPOCH_MS + self.leap_ms + int(self.now_s * 1000)
+
     def honest_nodes(self) -> list[Node]:
-        """Those that run, and whose identity holds a seat or is about to."""
-        nodes = (one.node for one in self.machines if one.is_honest and one.node is not None)
+        """The honest nodes that run, and whose identity holds a seat or is about to."""
+        honest = (one for one in self.machines if one.is_honest and one.name not in self.apart)
+        nodes = (one.node for one in honest if one.node is not None)
         return [
             node
             for node in nodes
@@ -249,6 +303,7 @@ class World:
         task = asyncio.ensure_future(story)
         endings: list[asyncio.Future[Any]] = [task, self.failure]
         await asyncio.wait(endings, return_when=asyncio.FIRST_COMPLETED)
+        self.is_over = True
         for machine in self.machines:
             machine.crash()
         task.cancel()

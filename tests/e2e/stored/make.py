@@ -11,9 +11,9 @@ import tempfile
 from pathlib import Path
 from random import Random
 
-from bard.client.address import Address
-from bard.lab.cluster import found
-from bard.node.settings import Choices
+from bard.home.settings import SettingChoices
+from bard.lab.cluster import create_group
+from bard.net.address import Address
 from tests.e2e import watch
 from tests.e2e.conftest import Group, run_bard
 
@@ -52,10 +52,10 @@ def live(group, folder):
 
 
 def make(folder, target):
-    group, choices = Group(folder / "group", 6), Choices(SETTINGS)
+    group, choices = Group(folder / "group", 6), SettingChoices(SETTINGS)
     # The roster is signed, so its addresses are for good. These are loopback, and out of the way.
     hosts = [f"127.74.1.{number}" for number in range(1, 7)]
-    found(
+    create_group(
         group.path,
         choices.rules(6),
         choices,

@@ -1,0 +1,1 @@
+"""Choosing snapshots to keep, freeing what none needs, and checking the rest."""

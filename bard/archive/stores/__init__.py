@@ -1,0 +1,1 @@
+"""Object stores without a group, for tests and benchmarks."""

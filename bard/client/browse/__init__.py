@@ -1,0 +1,1 @@
+"""A web page to look through the snapshots and download from them."""

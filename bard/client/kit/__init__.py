@@ -1,0 +1,1 @@
+"""Reaching a group and reading backups with a recovery kit alone."""

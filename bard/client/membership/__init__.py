@@ -1,0 +1,1 @@
+"""Founding, joining, changing and leaving a group, and recovering a seat."""

@@ -1,0 +1,1 @@
+"""The snapshots as a read-only file system."""

@@ -1,0 +1,1 @@
+"""A restic REST server that keeps its repositories in the group."""

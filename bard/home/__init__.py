@@ -1,0 +1,1 @@
+"""What client and node share: a member's folder and settings, request signing, the reports."""

@@ -1,0 +1,138 @@
+"""Looks for a strategy that pays: random ones first, then changes to the best so far.
+
+Two runs differ a little by chance, and climbing would mistake that for a gain. So a strategy pays
+only if it beats obedience by `MARGIN`, and does so again in longer runs on other seeds.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import asdict, dataclass
+from random import Random
+from statistics import median_low
+from typing import Any
+
+from msgspec.structs import replace
+
+from bard.errors import BardError
+from bard.lab.adversary.absent_owner import MENDING_KINDS
+from bard.lab.adversary.draw import MoveDrawer
+from bard.lab.adversary.kinds import Route
+from bard.lab.adversary.scenario import ANY, Misdeed, Move
+from bard.lab.adversary.trial import ARENAS, HORIZON_S, Measured, Strategy, measure
+from bard.lab.sim.incentives import ABSENT_OWNER
+
+MARGIN = 0.005  # of the obedient utility
+_ROUND = 8  # trials at once, whatever the number of cores, so that a seed replays
+_ARENA_WEIGHTS = {"alone": 5, "sleeper": 2, "short leases": 2, "pair": 1, ABSENT_OWNER: 2}
+_PARENTS = 4  # in each arena
+_RETRIALS = 3
+_MOST_MOVES = 6
+
+_Run = tuple[Strategy, int, int]  # with a seed and a horizon
+StarMap = Callable[[Callable[..., Measured], Iterable[_Run]], Iterable[Measured]]
+
+
+@dataclass
+class Tried:
+    """A strategy's result, beside that of obeying under the same conditions."""
+
+    measured: Measured
+    obedient_utility: int
+    pays: bool = False
+
+    @property
+    def gain(self) -> float:
+        """As a share of the obedient utility."""
+        return self.measured.payoff.utility / self.obedient_utility - 1
+
+    def row(self) -> dict[str, Any]:
+        strategy, payoff, broken, _ = self.measured
+        return {
+            "deviation": str(strategy),
+            "setting": strategy.arena,
+            "utility": payoff.utility,
+            "obedient_utility": self.obedient_utility,
+            "pays": self.pays,
+            "broken": broken,
+        } | asdict(payoff)
+
+
+class Search:
+    def __init__(self, seed: int, starmap: StarMap) -> None:
+        self._seed = seed
+        self._random = Random(f"search {seed}")
+        self._starmap = starmap
+        self._obedient: dict[_Run, int] = {}
+        self._known: set[Strategy] = set()
+        self._travelled: set[tuple[Route, str]] = set()
+        self.tried: list[Tried] = []
+
+    def run(self, trials: int) -> Iterator[Tried]:
+        """Try this many strategies, and yield each result."""
+        self._travelled |= measure(Strategy("sleeper"), self._seed, HORIZON_S // 3).travelled
+        while (count := min(_ROUND, trials - len(self.tried))) > 0:
+            strategies = [self._new_strategy() for _ in range(count)]
+            for tried in self._try([(one, self._seed, HORIZON_S) for one in strategies]):
+                self._known.add(tried.measured.strategy)
+                self._travelled |= tried.measured.travelled
+                if tried.gain > MARGIN and not tried.measured.broken:
+                    tried = self.confirm(tried.measured.strategy)
+                self.tried.append(tried)
+                yield tried
+
+    def confirm(self, strategy: Strategy) -> Tried:
+        """Try a strategy on other seeds for twice as long, and return the middle result."""
+        seeds = range(self._seed + 1, self._seed + 1 + _RETRIALS)
+        again = self._try([(strategy, seed, 2 * HORIZON_S) for seed in seeds])
+        middle = median_low(one.gain for one in again)
+        tried = max(again, key=lambda one: (bool(one.measured.broken), one.gain == middle))
+        tried.pays = middle > MARGIN and not tried.measured.broken
+        return tried
+
+    def _try(self, runs: list[_Run]) -> list[Tried]:
+        twins = [(Strategy(one.arena), seed, horizon_s) for one, seed, horizon_s in runs]
+        missing = [twin for twin in dict.fromkeys(twins) if twin not in self._obedient]
+        results = list(self._starmap(measure, [*missing, *runs]))
+        for twin, obedient in zip(missing, results, strict=False):
+            if obedient.broken:
+                raise BardError(f"A promise breaks while every member obeys: {obedient.broken}.")
+            self._obedient[twin] = obedient.payoff.utility
+        pairs = zip(results[len(missing) :], twins, strict=True)
+        return [Tried(measured, self._obedient[twin]) for measured, twin in pairs]
+
+    def _new_strategy(self) -> Strategy:
+        while (strategy := self._draw()) in self._known or not strategy.moves:
+            continue
+        self._known.add(strategy)
+        return strategy
+
+    def _move(self, drawer: MoveDrawer, arena: str) -> Move:
+        """Draw a move, though not one on a kind that has never travelled."""
+        if arena == ABSENT_OWNER and self._random.random() < 0.8:
+            return drawer.aimed(
+                self._random.choice(("call", "answer")), self._random.choice(MENDING_KINDS)
+            )
+        while True:
+            move = drawer.move()
+            if isinstance(move, Misdeed) or move.is_unasked or move.kind == ANY:
+                return move
+            if (move.route, move.kind) in self._travelled:
+                return move
+
+    def _draw(self) -> Strategy:
+        """A fresh strategy, or one of the best with a move added, removed or changed."""
+        random = self._random
+        name = random.choices(list(_ARENA_WEIGHTS), list(_ARENA_WEIGHTS.values()))[0]
+        names = [f"node{number + 1}" for number in range(ARENAS[name].members)]
+        drawer = MoveDrawer(random, names, ARENAS[name].subjects, None)
+        rivals = [one for one in self.tried if one.measured.strategy.arena == name]
+        rivals = [one for one in rivals if one.measured.strategy.moves]
+        best = sorted((one for one in rivals if not one.measured.broken), key=lambda one: -one.gain)
+        if len(best) < _PARENTS or random.random() < 0.4:
+            return Strategy(
+                name, tuple(self._move(drawer, name) for _ in range(random.choice([1, 1, 2, 3])))
+            )
+        moves = list(random.choice(best[:_PARENTS]).measured.strategy.moves)
+        fresh = self._move(drawer, name)
+        old = moves.pop(random.randrange(len(moves)))
+        choices = [[old, fresh], [fresh], [], [replace(old, peers=fresh.peers, every=fresh.every)]]
+        return Strategy(name, (*moves, *random.choices(choices, [4, 1, 1, 2])[0])[:_MOST_MOVES])

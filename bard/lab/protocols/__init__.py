@@ -1,0 +1,1 @@
+"""The round-based protocols of related papers. See docs/lab/protocols.md."""

@@ -1,0 +1,1 @@
+"""Judges how safe the backups are, runs the schedules, and sends word."""

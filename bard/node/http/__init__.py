@@ -1,0 +1,1 @@
+"""The node's HTTP side: the signed API, the dashboard and the metrics."""

@@ -1,1 +1,0 @@
-"""The round-based protocols of related papers. See docs/protocols.md."""

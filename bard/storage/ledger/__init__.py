@@ -1,0 +1,1 @@
+"""The replicated rules of storage: quotas, proofs, sanctions and roster changes."""

@@ -1,0 +1,229 @@
+"""Lists, reads, renews and releases the shards that a storer holds for this member.
+
+Each method that talks raises `Unanswered`, and leaves the catalogue as true as it can.
+"""
+
+import logging
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import suppress
+from statistics import median_high
+
+from bard.errors import Malformed
+from bard.rsm.ration import Ration
+from bard.storage import records as s
+from bard.storage.ledger.shares import most_files
+from bard.storage.owner.catalogue import Catalogue, PlacedShard
+from bard.storage.owner.coding import Descriptor, DescriptorCipher
+from bard.storage.owner.storer_client import CheckedReply, StorerClient, Unanswered
+from bard.wire import merkle
+from bard.wire.codec import Buffer, decode_any
+
+HistoryPage = tuple[s.History, list[tuple[s.Dated, Descriptor | None]]]
+
+log = logging.getLogger(__name__)
+
+
+class RemoteShards:
+    def __init__(
+        self,
+        storer_client: StorerClient,
+        catalogue: Catalogue,
+        descriptor_cipher: DescriptorCipher,
+        on_loss: Callable[[str], None],
+    ) -> None:
+        self._storer_client = storer_client
+        self._catalogue = catalogue
+        self._descriptor_cipher = descriptor_cipher
+        self.listed: set[str] = set()  # storers whose holdings we have compared since starting
+        self.in_flight: set[bytes] = set()  # keys of shards that are being sent
+        self._on_loss = on_loss
+        self._foreign = Ration()
+
+    async def read(
+        self, placed: PlacedShard, leaf: int | None = None, escalate: bool = False
+    ) -> Buffer:
+        """Fetch the shard or one leaf of it, checked. Empty if the storer no longer has it."""
+        return await self._retrieve(
+            placed,
+            leaf,
+            self._storer_client.request_or_escalate if escalate else self._storer_client.request,
+        )
+
+    async def challenge(self, placed: PlacedShard) -> bool:
+        """Whether the storer can show a random leaf of the shard."""
+        return bool(await self.read(placed, self.draw_leaf(placed), escalate=True))
+
+    def draw_leaf(self, placed: PlacedShard) -> int:
+        return self._storer_client.host.random.randrange(merkle.leaf_count(placed.shard.size))
+
+    async def challenge_patiently(self, placed: PlacedShard, leaf: int) -> bool:
+        return bool(await self._retrieve(placed, leaf, self._storer_client.request_patiently))
+
+    async def _retrieve(
+        self,
+        placed: PlacedShard,
+        leaf: int | None,
+        ask: Callable[[str, s.Question], Awaitable[CheckedReply]],
+    ) -> Buffer:
+        receipt = self._catalogue.receipt(placed.storer, placed.shard)
+        checked = await ask(placed.storer, s.Retrieve(placed.shard, receipt, leaf))
+        if isinstance(checked.body, s.Served | s.Proven):
+            return checked.payload
+        self._write_off(placed, checked.body)
+        return b""
+
+    def _write_off(self, placed: PlacedShard, excuse: s.Body) -> None:
+        """Drop a shard from the catalogue, for which its storer has given a true excuse."""
+        self._catalogue.drop(placed.storer, placed.shard)
+        if isinstance(excuse, s.Released):
+            self._catalogue.disown(placed.shard.coding)
+        else:
+            self._on_loss(placed.storer)
+
+    async def reconcile(self, storer: str) -> None:
+        """Adopt what it holds and we do not know of, and ask about what it should hold too."""
+        ask = self._storer_client.request_patiently
+        if (await ask(storer, s.Ping())).body != self._catalogue.tally(storer):
+            start = b""
+            while start <= s.LAST_KEY:
+                # Read first: a shard that is stored meanwhile is rightly missing from the page.
+                settled = {one.shard.key for one in self._settled(storer, start)}
+                start = await self._merge(
+                    storer, start, await ask(storer, s.ListShards(start)), settled
+                )
+
+    def _settled(self, storer: str, start: bytes) -> list[PlacedShard]:
+        ours = self._catalogue.between(storer, start, s.LAST_KEY, 2 * s.PAGE)
+        return [one for one in ours if one.shard.key not in self.in_flight]
+
+    async def _merge(
+        self, storer: str, start: bytes, checked: CheckedReply, settled: set[bytes]
+    ) -> bytes:
+        """Compare one page of a listing with the catalogue. Returns where the next page starts."""
+        assert isinstance(checked.body, s.Listing)
+        await self._catalogue.pause_for(len(checked.body.shards) + len(settled))
+        keys = [shard.key for shard in checked.body.shards]
+        if keys != sorted(set(keys)) or any(key < start for key in keys):
+            raise Unanswered(storer, "lied")
+        last = keys[-1] if len(keys) == s.PAGE else s.LAST_KEY
+        if len(settled) >= s.PAGE:
+            last = min(last, max(settled))
+        ours = {one.shard: one for one in self._catalogue.between(storer, start, last)}
+        try:
+            infos = decode_any(checked.payload, list[s.StoreInfo])
+            if tuple(info.shard for info in infos) != checked.body.shards:
+                raise Malformed("The infos are not those of the listed shards.")
+            for info in infos:
+                known = ours.pop(shard := info.shard, None)
+                if shard.key <= last and (known is None or not known.confirmed):
+                    self._adopt(storer, info)
+        except Malformed:
+            log.warning("%s gives a list that cannot be true.", storer)
+            raise Unanswered(storer, "lied") from None
+        for placed in ours.values():
+            if placed.shard.key in settled:
+                await self._ask_about(placed)
+        return last + b"\0"
+
+    def _adopt(self, storer: str, info: s.StoreInfo) -> None:
+        if descriptor := self._open(storer, info):
+            self._catalogue.adopt(storer, info, descriptor)
+
+    def _open(self, storer: str, info: s.StoreInfo) -> Descriptor | None:
+        """A listed shard's descriptor, or None for one that we cannot have made.
+
+        An intruder may have stored that, so it is no lie. But a storer could make up such shards
+        without end, so past a ration this raises `Malformed`.
+        """
+        with suppress(Malformed):
+            return self._descriptor_cipher.open(info)
+        view = self._storer_client.view
+        lent = median_high(view.roster[name].contribution for name in view.roster.seated())
+        most, period_ms = most_files(2 * lent), view.roster.rules.audit_period_ms
+        if not self._foreign.allows(storer, view.now_ms, most, period_ms):
+            raise Malformed("It lists more shards that are not ours than it would have taken.")
+        self._foreign.spend(storer, 1)
+        return None
+
+    async def _ask_about(self, placed: PlacedShard) -> None:
+        """Show the storer its receipt for a shard that it did not list.
+
+        It must list it, or say why it cannot.
+        """
+        receipt = self._catalogue.receipt(placed.storer, placed.shard)
+        if receipt is None:
+            self._write_off(placed, s.Missing())
+            return
+        checked = await self._storer_client.request_patiently(
+            placed.storer, s.Confirm(placed.shard, receipt)
+        )
+        if not isinstance(checked.body, s.Listing):
+            self._write_off(placed, checked.body)
+
+    async def renew(self, storer: str, leased_before_ms: int) -> None:
+        while due := self._catalogue.due_for_renewal(storer, leased_before_ms):
+            checked = await self._storer_client.request_patiently(
+                storer, s.Renew(tuple(one.shard for one in due))
+            )
+            assert isinstance(checked.body, s.Receipt)
+            await self._catalogue.pause_for(len(due))
+            self._catalogue.confirm(
+                storer, checked.body.shards, checked.body.time_ms, checked.reply
+            )
+            for placed in [one for one in due if one.shard not in checked.body.shards]:
+                await self._extend(placed)
+
+    async def _extend(self, placed: PlacedShard) -> None:
+        """Hold a storer to its receipt for a shard that it left out of a renewal."""
+        storer, storer_client = placed.storer, self._storer_client
+        receipt = self._catalogue.receipt(storer, placed.shard)
+        if receipt is None:
+            self._write_off(placed, s.Missing())
+        elif storer_client.view.roster.version == 1:
+            if await self.challenge_patiently(placed, self.draw_leaf(placed)):
+                raise Unanswered(storer, "invalid")  # the receipt still binds it, so we keep that
+        else:
+            checked = await storer_client.request_patiently(storer, s.Extend(placed.shard, receipt))
+            if isinstance(checked.body, s.Receipt):
+                self._catalogue.confirm(
+                    storer, checked.body.shards, checked.body.time_ms, checked.reply
+                )
+            else:
+                self._write_off(placed, checked.body)
+
+    async def release(self, storer: str, latest_ms: int) -> None:
+        """Send the releases that are due. What it keeps is asked for again, by `latest_ms`."""
+        await self._catalogue.resume_releases(storer, self._storer_client.view.now_ms)
+        while due := self._catalogue.to_release(storer):
+            self._catalogue.commit()
+            codings = tuple(dict.fromkeys(one.shard.coding for one in due))
+            body = (await self._storer_client.request_patiently(storer, s.Release(codings))).body
+            await self._catalogue.pause_for(len(due))
+            for placed in due:
+                if isinstance(body, s.Kept):
+                    until_ms = min(body.until_ms, latest_ms)
+                    self._catalogue.postpone_release(storer, placed.shard, until_ms)
+                else:
+                    self._catalogue.drop(storer, placed.shard)
+
+    async def history(self, storer: str, only_trash: bool) -> AsyncIterator[HistoryPage]:
+        """Yield the pages of its history."""
+        start, is_last = b"", False
+        while not is_last:
+            history, page = await self.history_page(storer, start, only_trash)
+            yield history, page
+            is_last = len(page) < s.PAGE
+            start = page[-1][0].info.shard.key + b"\0" if page else b""
+
+    async def history_page(self, storer: str, start: bytes, only_trash: bool) -> HistoryPage:
+        question = s.ListHistory(start, only_trash)
+        checked = await self._storer_client.request_patiently(storer, question)
+        assert isinstance(checked.body, s.History)
+        try:
+            page = decode_any(checked.payload, list[s.Dated])
+            keys = [one.info.shard.key for one in page]
+            if len(keys) > s.PAGE or keys != sorted(set(keys)) or any(key < start for key in keys):
+                raise Malformed("The page is too long, or out of order.")
+            return checked.body, [(one, self._open(storer, one.info)) for one in page]
+        except Malformed:
+            raise Unanswered(storer, "lied") from None

@@ -1,0 +1,1 @@
+"""The storer's role: hold other members' shards, and answer for them."""

@@ -1,0 +1,1 @@
+from tests.archive.conftest import rig  # noqa: F401

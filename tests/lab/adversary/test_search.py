@@ -1,0 +1,89 @@
+"""The search, on a made-up landscape and for a seeded minute on the real one."""
+
+import json
+import subprocess
+
+import pytest
+from msgspec.structs import replace
+
+from bard.lab.adversary import search
+from bard.lab.adversary.scenario import Edit, Misdeed, Tampering
+from bard.lab.adversary.search import MARGIN, Search
+from bard.lab.adversary.trial import HORIZON_S, Measured, Strategy, measure
+from bard.lab.processes import BARD
+from bard.lab.sim.incentives import Payoff
+from bard.storage.owner.storer_monitor import StorerMonitor
+
+
+def search_of(monkeypatch, gain_of, trials):
+    def measure(strategy, seed, horizon_s):
+        service = int(2e9 * (1 + gain_of(strategy, horizon_s)))
+        return Measured(strategy, Payoff(service=service), None, {("send", "Ack")})
+
+    monkeypatch.setattr(search, "measure", measure)
+    return list(Search(0, lambda work, runs: [work(*run) for run in runs]).run(trials))
+
+
+def drops(strategy):
+    return sum(isinstance(one, Tampering) and one.action == "drop" for one in strategy.moves)
+
+
+def test_it_climbs_to_a_gain_that_no_fresh_strategy_has(monkeypatch):
+    tried = search_of(monkeypatch, lambda strategy, _: drops(strategy) * MARGIN / 3.5, 200)
+    assert len(tried) == 200
+    assert {drops(one.measured.strategy) >= 4 for one in tried if one.pays} == {True}
+
+
+def test_a_gain_that_does_not_last_does_not_pay(monkeypatch):
+    def gain_of(strategy, horizon_s):
+        return drops(strategy) * (0.1 if horizon_s <= HORIZON_S else -0.1)
+
+    tried = search_of(monkeypatch, gain_of, 40)
+    assert any(drops(one.measured.strategy) for one in tried)
+    assert not any(one.pays or one.gain > 0 for one in tried)
+
+
+@pytest.mark.slow
+def test_a_minute_of_trials_finds_nothing_that_pays():
+    command = [*BARD, "lab", "incentives", "--search", "--trials=8", "--json"]
+    result = subprocess.run(command, capture_output=True, text=True)
+    rows = json.loads(result.stdout)
+    assert not [row for row in rows if row["pays"] or row["broken"]]
+    assert result.returncode == 0
+    gains = [row["utility"] / row["obedient_utility"] for row in rows]
+    assert len(rows) == 8
+    assert gains == sorted(gains, reverse=True)
+    assert any(
+        row["deviation"] != "obey" and row["utility"] < row["obedient_utility"] for row in rows
+    )
+
+
+@pytest.mark.slow
+def test_a_slow_storer_loses_and_so_does_one_that_refuses_one_owner():
+    no_room = Tampering("propose", "alter", "Response", (Edit("Reply.body", "= NoRoom"),))
+    refuse = Tampering("answer", "refuse", "Store", reason="full", peers=("node1",))
+    obeying = measure(Strategy("alone"), 0).payoff.utility
+    for moves in (
+        (Tampering("answer", "delay", seconds=1.5),),
+        (Tampering("answer", "delay", "Store", seconds=4.5),),
+        (refuse, no_room),
+        (replace(refuse, every=2), no_room),
+    ):
+        assert measure(Strategy("alone", moves), 0).payoff.utility < obeying, moves
+
+
+@pytest.mark.slow
+def test_disk_kept_free_pays_where_nobody_checks_but_not_at_the_cost_of_ones_own_backups(
+    monkeypatch,
+):
+    async def nothing(*arguments):
+        return None
+
+    monkeypatch.setattr(StorerMonitor, "_challenge", nothing)
+
+    def gain(arena, *moves):
+        cheating, obeying = (measure(Strategy(arena, one), 0, 30).payoff for one in (moves, ()))
+        return cheating.utility / obeying.utility - 1
+
+    assert gain("alone", Misdeed("discard shards", peers=("node1", "node2"))) > MARGIN
+    assert gain("pair", Misdeed("discard shards", peers=("node3", "node6"))) < -MARGIN

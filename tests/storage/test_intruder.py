@@ -1,0 +1,205 @@
+"""An intruder who knows the format, and goes for the kit's own means of recovery."""
+
+import asyncio
+
+import pytest
+from msgspec.structs import replace
+
+from bard.lab.adversary.break_in import intrude
+from bard.lab.sim.events import Events
+from bard.node.node import Parts
+from bard.storage import records as s
+from bard.storage.ledger import membership as m
+from bard.storage.owner import coding as codes
+from bard.storage.owner import inspection
+from bard.storage.storer.storer import Storer
+from tests.storage.test_undo_window import (
+    DATA,
+    WINDOW_S,
+    by_kit,
+    contents,
+    delete_all,
+    store,
+    stored,
+    undo_to,
+)
+
+WINDOWS = {"node1": 1000 * WINDOW_S}
+
+
+async def put(node, storer, descriptor, coding, index, k, width, shard, edit=lambda x: x):
+    info = edit(node.owner.descriptor_cipher.describe(descriptor, coding, index, k, width, shard))
+    await node.storer_client.request(storer, s.Store(info), shard)
+    return info
+
+
+@pytest.mark.parametrize("as_of", [True, False])
+def test_an_unopenable_descriptor_does_not_blind_the_kit(play, as_of):
+    async def story(world):
+        before_ms, node = await store(world), world["node1"].node
+        for storer in node.owner.storers():
+            await put(
+                node,
+                storer,
+                codes.Descriptor("x", 1, 1),
+                bytes(16),
+                0,
+                1,
+                2,
+                b"x",
+                lambda info: replace(info, descriptor=b"\x01junk"),
+            )
+        world["node1"].crash()
+        assert await by_kit(world, before_ms if as_of else None) == DATA
+
+    play(story, undo_windows_ms=WINDOWS)
+
+
+async def raise_window(node):
+    await node.roster_sync.submit(m.SetUndoWindow(1000 * WINDOW_S + 1), 10)
+    await asyncio.sleep(1)
+
+
+def test_a_raised_window_lets_nothing_into_the_past(play):
+    async def story(world):
+        await asyncio.sleep(3)
+        before_ms, node = await store(world), world["node1"].node
+        await asyncio.sleep(5)
+        await raise_window(node)
+        await node.owner.place(codes.Descriptor("snapshots/false", 5, 1), b"false", True)
+        world["node1"].crash()
+        assert sorted(await by_kit(world, before_ms)) == sorted(DATA)
+
+    play(story, undo_windows_ms=WINDOWS)
+
+
+async def plant_other_name(node, storers):
+    """Under each good coding's id, a k=1 object of another name whose key sorts first."""
+    for name in DATA:
+        (good,) = node.owner.current(name)
+        first = min(one.shard.key for one in node.owner.catalogue.shards(good.id))
+        junk, descriptor = codes.split(b"junk", 1, 2)[0], codes.Descriptor("x" + name, 4, 1)
+        for storer in storers:
+            while True:
+                info = node.owner.descriptor_cipher.describe(descriptor, good.id, 0, 1, 2, junk)
+                if info.shard.key < first:
+                    break
+            await node.storer_client.request(storer, s.Store(info), junk)
+
+
+@pytest.mark.parametrize("how", ["raised window", "one storer lost its database", "neither"])
+def test_undo_never_purges_the_good_copy(play, how):
+    async def story(world):
+        await asyncio.sleep(3)
+        before_ms, node = await store(world), world["node1"].node
+        size = stored(world)
+        await asyncio.sleep(5)
+        if how == "raised window":
+            await raise_window(node)
+        await plant_other_name(node, ["node2"])
+        world["node1"].crash()
+        if how.startswith("one"):
+            await Events(world).lose_database(world["node2"])
+            await asyncio.sleep(3)
+        seen = sorted(await by_kit(world, before_ms))
+        plan = await undo_to(world, before_ms)
+        purged = sorted({one.descriptor.name for one in plan.purge})
+        assert stored(world) >= size, f"as-of saw {seen}; undo purged {purged}"
+
+    play(story, undo_windows_ms=WINDOWS)
+
+
+def test_a_true_copy_on_one_storer_is_no_repair(play):
+    async def story(world):
+        before_ms, node = await store(world), world["node1"].node
+        goods = {name: node.owner.current(name)[0] for name in DATA}
+        await delete_all(world)
+        for name, good in goods.items():
+            coding = world.random.randbytes(16)
+            for index, shard in enumerate(codes.split(DATA[name], good.k, good.width)):
+                await put(node, "node2", good.descriptor, coding, index, good.k, good.width, shard)
+        world["node1"].crash()
+        plan = await undo_to(world, before_ms)
+        await Events(world).recover(world["node1"], keeps_running=False)
+        await asyncio.sleep(WINDOW_S + 20)
+        now = sorted(await by_kit(world)), sorted(await by_kit(world, before_ms))
+        assert now[0] == sorted(DATA), f"back={plan.brought_back} now, as-of={now} {stored(world)}"
+
+    play(story, undo_windows_ms=WINDOWS)
+
+
+def test_one_storer_without_times_cannot_replace_the_past(play):
+    async def story(world):
+        before_ms, node = await store(world), world["node1"].node
+        await intrude(node, "plant shards")
+        world["node1"].crash()
+        await Events(world).lose_database(world["node2"])
+        await asyncio.sleep(3)
+        assert await by_kit(world, before_ms) == DATA
+
+    play(story, undo_windows_ms=WINDOWS)
+
+
+def test_junk_does_not_stop_the_recovered_node(play):
+    async def story(world):
+        await store(world)
+        node = world["node1"].node
+        for index, storer in ((1, "node2"), (2, "node3")):
+            await put(
+                node, storer, codes.Descriptor("x", 100, 1), bytes(16), index, 2, 3, b"j" * 130
+            )
+        world["node1"].crash()
+        await Events(world).recover(world["node1"], keeps_running=False)
+        await asyncio.sleep(20)
+        assert world.current("node1").node is not None
+
+    play(story, undo_windows_ms=WINDOWS)
+
+
+class SlowHistory(Storer):
+    async def answer(self, signed, request, question, payload):
+        if isinstance(question, s.ListHistory) and signed.identity >= 0:
+            await asyncio.sleep(1.5)
+        return await super().answer(signed, request, question, payload)
+
+
+def test_the_node_does_not_discard_what_undo_brought_back(play):
+    """No intruder: a slip, in a group of three, and one storer lists 1.5 s after the other."""
+
+    async def story(world):
+        await asyncio.sleep(5)
+        owner, before_ms = world["node1"].node.owner, await store(world)
+        await asyncio.sleep(2)
+        await owner.put("object/0", b"slip")
+        await asyncio.sleep(3)
+        assert (await undo_to(world, before_ms)).brought_back == ["object/0"]
+        assert await by_kit(world) == DATA
+        await inspection.survey(owner)
+        await asyncio.sleep(WINDOW_S + 20)
+        assert sorted(await contents(owner)) == sorted(DATA), sorted(await by_kit(world, before_ms))
+
+    play(story, size=3, f=0, undo_windows_ms=WINDOWS, faults={"node3": Parts(storer=SlowHistory)})
+
+
+@pytest.mark.parametrize(("size", "f"), [(3, 0), (4, 0), (5, 1)])
+def test_the_home_cannot_hurry_the_window(play, size, f):
+    day_ms = 86_400_000
+
+    async def story(world):
+        await store(world)
+        node, began_s = world["node1"].node, world.now_s
+        await intrude(node, "release everything")
+        node.replica.service_ms += 15 * day_ms
+        await asyncio.sleep(8)
+        await intrude(node, "release everything")
+        assert stored(world) > 0, f"a window of 14 days was over in {world.now_s - began_s:.0f} s"
+
+    play(
+        story,
+        size=size,
+        f=f,
+        undo_windows_ms={"node1": 14 * day_ms},
+        lease_ms=90 * day_ms,
+        max_response_time_ms=30 * day_ms,
+        audit_period_ms=day_ms,
+    )
