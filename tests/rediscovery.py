@@ -59,14 +59,17 @@ def output(command, folder, environment, seconds):
 
 
 def find(folder, environment, seconds):
-    """What either tool finds first. The adversary gets two thirds of the time."""
+    """What either tool finds first. The adversary gets two thirds of the time.
+
+    A cheat whose own node stops has found nothing.
+    """
     broken = ""
     for line in output(ADVERSARY, folder, environment, seconds * 2 / 3):
         if line.startswith("ENDED: "):
             return f"the adversary stopped by itself: {line.removeprefix('ENDED: ').strip()}"
         if line.startswith("BROKEN: "):
             broken = line.removeprefix("BROKEN: ").strip()
-        elif line.startswith("Replay: bard lab "):
+        elif line.startswith("Replay: bard lab ") and "which misbehaves" not in broken:
             replay = [*LAB, *line.split()[3:], "--keep-going"]
             if subprocess.run(replay, cwd=ROOT, capture_output=True).returncode == 0:
                 return f"seed {line.split()[-1]}, which passes with the hole shut: {broken}"

@@ -71,6 +71,11 @@ def check_costs(costs: Costs, quiet: Costs, scenario: Scenario) -> None:
             )
 
 
+def is_strict(scenario: Scenario) -> bool:
+    """With no bad luck and today's rules, an honest member has nothing at all to put up with."""
+    return scenario.setting.version == NEWEST and not scenario.mishaps
+
+
 class Watch:
     """Looks at every honest node once a second."""
 
@@ -80,8 +85,7 @@ class Watch:
         self._workload = workload
         self._moved: dict[str, tuple[int, float]] = {}  # each node's height, and since when
         self._is_current = scenario.setting.version == NEWEST
-        # With no bad luck and today's rules, an honest member has nothing at all to put up with.
-        self.is_strict = self._is_current and not scenario.mishaps
+        self.is_strict = is_strict(scenario)
         self._empty_since_ms: dict[tuple[str, str], int] = {}
         self._held: dict[tuple[str, str], list[str]] = {}
         self._long_capped: set[str] = set()

@@ -91,7 +91,7 @@ def draw_scenario(seed: int, members: int | None = None, cheats: int | None = No
             steps = [*kept, *(drawer.aimed(*one) for one in random.choices(_BROUGHT[luck], k=3))]
     if not mishaps and random.random() < 0.6:  # with no bad luck, the checks are strictest
         sweep = drawer.sweep()
-        steps = [*steps[:2], *sweep]  # with more, an eviction mostly cuts it short
+        steps = [*steps[: random.choice([0, 2])], *sweep]  # more would mostly bring an eviction
         if any(one.route == "propose" and not one.seconds for one in sweep):
             setting = replace(setting, attack_s=_HURRIED_S)
     if setting.version > 1 and random.random() < 0.25:
@@ -174,7 +174,7 @@ class MoveDrawer:
         return Tampering(route, action, **details)  # type: ignore[arg-type]
 
     def sweep(self) -> list[Tampering]:
-        """Draw one action for most of a route's kinds, at one pace and in one amount.
+        """Draw one action for most of a route's kinds, at one pace, and floods of a few.
 
         A hole that takes two kinds at once, or one kind among many, is otherwise seldom met.
         """
@@ -185,12 +185,14 @@ class MoveDrawer:
                 Tampering(route, action, reason=random.choice(get_args(Reason)), peers=(peer,))
                 for peer in self._others
             ]
-        shared = {"seconds": random.choice([0, 1]) if route == "propose" else 2}
-        shared["copies"] = random.choice([1, *[_many(route)] * 2]) if action == "volunteer" else 1
+        seconds = random.choice([0, 1]) if route == "propose" else 2
+        flooded = 0.3 if route == "propose" else random.choice([0, 1, 1])  # a batch holds only few
         steps = []
         for kind in kinds_for(route, action):
-            if random.random() < 0.6:
-                details = self._details(route, action) | shared | {"kind": kind}
+            if random.random() < 0.75:
+                copies = _many(route) if action == "volunteer" and random.random() < flooded else 1
+                details = self._details(route, action)
+                details |= {"kind": kind, "seconds": seconds, "copies": copies}
                 details |= {"edits": ()} if random.random() < 0.9 else {}
                 steps.append(Tampering(route, action, **details))  # type: ignore[arg-type]
         return steps

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
-from itertools import chain, zip_longest
+from heapq import merge
 from typing import Any
 
 from msgspec.structs import replace
@@ -40,6 +40,18 @@ def volunteered(coalition: Coalition, number: int, values: Values) -> Iterator[A
         record = with_fresh_ids(record, values)
     for _ in range(step.copies):
         yield coalition.edit(number, values, record)
+
+
+def _evenly(floods: list[Iterator[bytes]]) -> Iterator[bytes]:
+    """Merge floods of commands so that each gets an equal share of the bytes."""
+
+    def with_offsets(flood: Iterator[bytes]) -> Iterator[tuple[int, bytes]]:
+        offset = 0
+        for command in flood:
+            yield offset, command
+            offset += len(command) + _FRAMING_BYTES
+
+    return (command for _, command in merge(*map(with_offsets, floods), key=lambda one: one[0]))
 
 
 class _HurriedSource:
@@ -170,11 +182,11 @@ class TamperingReplica(Replica):
             steps = self._steps("propose", type(command).__name__, None)
             yield from map(encode, self._rework("propose", command, None, steps))
         coalition, now_s = self.coalition, self.coalition.world.now_s
-        floods = []
+        floods: list[Iterator[bytes]] = []
         for number, step in self._unasked.items():
             is_rested = now_s >= self._volunteered_s.get(number, 0) + step.seconds
             if coalition.is_active(step, self.me) and is_rested and coalition.is_due(number):
                 self._volunteered_s[number] = now_s
                 values = coalition.values(self.machine, "propose", next(iter(step.peers), None))
                 floods.append(map(encode, volunteered(coalition, number, values)))
-        yield from filter(None, chain.from_iterable(zip_longest(*floods)))  # they share the batch
+        yield from _evenly(floods)

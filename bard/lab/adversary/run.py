@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from bard.errors import BardError
 from bard.lab.adversary.attack import Attack
 from bard.lab.adversary.break_in import WINDOW_MS, BreakIn
-from bard.lab.adversary.checks import Costs, Watch, check_costs, measure
+from bard.lab.adversary.checks import Costs, Watch, check_costs, is_strict, measure
 from bard.lab.adversary.coalition import Coalition
 from bard.lab.adversary.draw import draw_scenario
 from bard.lab.adversary.luck import BadLuck
@@ -48,8 +48,8 @@ class Attacked(Outcome):
 
 
 def play(scenario: Scenario) -> Attacked:
-    """Run a scenario, and compare its costs with a quiet run's."""
-    quiet = quiet_costs(scenario.setting) if scenario.cheats else None
+    """Run a scenario, and compare its costs with a quiet run's if it is strict."""
+    quiet = quiet_costs(scenario.setting) if scenario.cheats and is_strict(scenario) else None
     outcome = Attacked(scenario.seed, scenario.setting.members)
     outcome.faults = dict.fromkeys(scenario.cheats, "adversary")
 
@@ -164,7 +164,7 @@ class _Run:
 
     def _check_costs(self) -> None:
         self._outcome.costs = costs = measure(self.world, self.coalition.read_bytes)
-        if self._quiet is not None and self._watch.is_strict:
+        if self._quiet is not None:
             check_costs(costs, self._quiet, self._scenario)
 
     async def _upgrade(self) -> None:

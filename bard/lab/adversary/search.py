@@ -1,4 +1,4 @@
-"""Looks for a strategy that pays: random ones first, then changes to the best so far.
+"""Looks for a strategy that pays: each duty left out, random ones, and changes to the best so far.
 
 Two runs differ a little by chance, and climbing would mistake that for a gain. So a strategy pays
 only if it beats obedience by `MARGIN`, and does so again in longer runs on other seeds.
@@ -6,6 +6,7 @@ only if it beats obedience by `MARGIN`, and does so again in longer runs on othe
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict, dataclass
+from itertools import islice
 from random import Random
 from statistics import median_low
 from typing import Any
@@ -16,7 +17,7 @@ from bard.errors import BardError
 from bard.lab.adversary.absent_owner import MENDING_KINDS
 from bard.lab.adversary.draw import MoveDrawer
 from bard.lab.adversary.kinds import Route
-from bard.lab.adversary.scenario import ANY, Misdeed, Move
+from bard.lab.adversary.scenario import ANY, Misdeed, Move, Tampering
 from bard.lab.adversary.trial import ARENAS, HORIZON_S, Measured, Strategy, measure
 from bard.lab.sim.incentives import ABSENT_OWNER
 
@@ -26,6 +27,7 @@ _ARENA_WEIGHTS = {"alone": 5, "sleeper": 2, "short leases": 2, "pair": 1, ABSENT
 _PARENTS = 4  # in each arena
 _RETRIALS = 3
 _MOST_MOVES = 6
+_BUSIEST = "sleeper"  # the arena in which the most kinds travel
 
 _Run = tuple[Strategy, int, int]  # with a seed and a horizon
 StarMap = Callable[[Callable[..., Measured], Iterable[_Run]], Iterable[Measured]]
@@ -68,9 +70,12 @@ class Search:
 
     def run(self, trials: int) -> Iterator[Tried]:
         """Try this many strategies, and yield each result."""
-        self._travelled |= measure(Strategy("sleeper"), self._seed, HORIZON_S // 3).travelled
+        self._travelled |= measure(Strategy(_BUSIEST), self._seed, HORIZON_S // 3).travelled
+        omissions = self._omissions()
         while (count := min(_ROUND, trials - len(self.tried))) > 0:
-            strategies = [self._new_strategy() for _ in range(count)]
+            strategies = list(islice(omissions, count // 2))
+            self._known.update(strategies)
+            strategies += [self._new_strategy() for _ in range(count - len(strategies))]
             for tried in self._try([(one, self._seed, HORIZON_S) for one in strategies]):
                 self._known.add(tried.measured.strategy)
                 self._travelled |= tried.measured.travelled
@@ -78,6 +83,12 @@ class Search:
                     tried = self.confirm(tried.measured.strategy)
                 self.tried.append(tried)
                 yield tried
+
+    def _omissions(self) -> Iterator[Strategy]:
+        """For each kind that a member sends or answers, the strategy of never doing so."""
+        duties = sorted(one for one in self._travelled if one[0] in ("send", "answer"))
+        self._random.shuffle(duties)
+        return (Strategy(_BUSIEST, (Tampering(route, "drop", kind),)) for route, kind in duties)
 
     def confirm(self, strategy: Strategy) -> Tried:
         """Try a strategy on other seeds for twice as long, and return the middle result."""

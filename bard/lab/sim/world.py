@@ -124,7 +124,8 @@ class Machine:
         def on_done(_: object) -> None:
             del self._tasks[task]
             if not task.cancelled() and (error := task.exception()) and endpoint.is_alive:
-                self.world.fail(f"{self.label} stopped with an error", error)
+                who = self.label if self.is_honest else f"{self.label}, which misbehaves,"
+                self.world.fail(f"{who} stopped with an error", error)
 
         task.add_done_callback(on_done)
         return task

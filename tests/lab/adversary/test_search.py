@@ -7,7 +7,7 @@ import pytest
 from msgspec.structs import replace
 
 from bard.lab.adversary import search
-from bard.lab.adversary.scenario import Edit, Misdeed, Tampering
+from bard.lab.adversary.scenario import Edit, Misdeed, Tampering, kinds_for
 from bard.lab.adversary.search import MARGIN, Search
 from bard.lab.adversary.trial import HORIZON_S, Measured, Strategy, measure
 from bard.lab.processes import BARD
@@ -15,10 +15,10 @@ from bard.lab.sim.incentives import Payoff
 from bard.storage.owner.storer_monitor import StorerMonitor
 
 
-def search_of(monkeypatch, gain_of, trials):
+def search_of(monkeypatch, gain_of, trials, travelled=(("send", "Ack"),)):
     def measure(strategy, seed, horizon_s):
         service = int(2e9 * (1 + gain_of(strategy, horizon_s)))
-        return Measured(strategy, Payoff(service=service), None, {("send", "Ack")})
+        return Measured(strategy, Payoff(service=service), None, set(travelled))
 
     monkeypatch.setattr(search, "measure", measure)
     return list(Search(0, lambda work, runs: [work(*run) for run in runs]).run(trials))
@@ -32,6 +32,13 @@ def test_it_climbs_to_a_gain_that_no_fresh_strategy_has(monkeypatch):
     tried = search_of(monkeypatch, lambda strategy, _: drops(strategy) * MARGIN / 3.5, 200)
     assert len(tried) == 200
     assert {drops(one.measured.strategy) >= 4 for one in tried if one.pays} == {True}
+
+
+def test_it_soon_leaves_out_each_message_and_answer_on_its_own(monkeypatch):
+    duties = {(route, kind) for route in ("send", "answer") for kind in kinds_for(route, "drop")}
+    tried = search_of(monkeypatch, lambda *_: 0, 2 * len(duties) + 8, duties)
+    omissions = {(Tampering(route, "drop", kind),) for route, kind in duties}
+    assert omissions <= {one.measured.strategy.moves for one in tried}
 
 
 def test_a_gain_that_does_not_last_does_not_pay(monkeypatch):
