@@ -59,9 +59,10 @@ def output(command, folder, environment, seconds):
 
 
 def find(folder, environment, seconds):
-    """What either tool finds first. The adversary gets two thirds of the time.
+    """What the adversary finds first, in two thirds of the time, or all that the search finds.
 
-    A cheat whose own node stops has found nothing.
+    A cheat whose own node stops has found nothing. Judge each find: opening a hole shifts a run's
+    timing, so a seed may fail for another reason.
     """
     broken = ""
     for line in output(ADVERSARY, folder, environment, seconds * 2 / 3):
@@ -73,9 +74,10 @@ def find(folder, environment, seconds):
             replay = [*LAB, *line.split()[3:], "--keep-going"]
             if subprocess.run(replay, cwd=ROOT, capture_output=True).returncode == 0:
                 return f"seed {line.split()[-1]}, which passes with the hole shut: {broken}"
+            print(f"seed {line.split()[-1]} fails with the hole shut too: {broken}", flush=True)
     lines = output(SEARCH, folder, environment, seconds / 3)
-    paying = (line for line in lines if re.search("PAYS|BROKEN|ENDED", line))
-    return next((f"judge whether this is the hole: {line.strip()}" for line in paying), None)
+    paying = [line.strip() for line in lines if re.search("PAYS|BROKEN|ENDED", line)]
+    return "\n  ".join(["judge whether one of these is the hole:", *paying]) if paying else None
 
 
 @click.command()

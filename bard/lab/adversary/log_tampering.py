@@ -167,6 +167,8 @@ class TamperingReplica(Replica):
         batch = super().make_batch(now_ms, wall_ms)
         if not self._is_running():
             return batch
+        if self.coalition.are_too_many():  # its own cheating may have made others its debtors
+            batch = replace(batch, badlist=b"")
         commands, room = [], MAX_BATCH_BYTES - len(encode(replace(batch, commands=())))
         for command in self._commands(batch):
             if (room := room - len(command) - _FRAMING_BYTES) < 0:

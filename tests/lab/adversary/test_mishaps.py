@@ -3,6 +3,7 @@
 from typing import get_args
 
 import pytest
+from msgspec.structs import replace
 
 from bard.lab.adversary.run import play, quiet_costs
 from bard.lab.adversary.scenario import ANY, Edit, Mishap, Scenario, Setting, Tampering
@@ -10,6 +11,7 @@ from bard.node.devices.calls import DeviceCall
 from bard.node.devices.registry import Registry
 from bard.node.devices.writes import DeviceWrites
 from bard.rsm.log import Log
+from bard.rsm.replica import Replica
 from bard.storage.ledger import invites
 from tests.lab.adversary.test_run import assert_passes
 
@@ -33,6 +35,22 @@ def test_a_cheat_alters_what_only_this_mishap_brings(luck, seed, route, kinds):
     steps = (Tampering(route, "alter", kind, EDITS) for kind in kinds)
     assert_passes(outcome := play(scenario(luck, *steps, seed=seed)))
     assert {(route, kind, "alter") for kind in kinds} <= set(outcome.reach.actions)
+
+
+def test_a_cheat_that_must_obey_after_a_rescue_accuses_nobody_of_debts(monkeypatch):
+    honest, lowest_f = Replica.make_batch, [1]
+
+    def with_a_grudge(self, *times):
+        batch, roster = honest(self, *times), self.log.state.roster
+        if self.me != "node3" or not roster.is_seated("node3"):
+            return batch
+        lowest_f[0] = min(lowest_f[0], roster.rules.f)
+        return replace(batch, badlist=roster.to_bits(set(roster.seated()) - {"node3"}))
+
+    quiet_costs(Setting())
+    monkeypatch.setattr(Replica, "make_batch", with_a_grudge)
+    assert_passes(play(scenario("rescue", seed=1)))
+    assert lowest_f == [0]
 
 
 def test_a_thief_alters_every_call_of_a_device():
