@@ -17,16 +17,22 @@ _FLAKY_EVERY_MS = 15_000
 
 
 class FlakySender(Replica):
-    """Loses a proposal now and then, as happens to honest members."""
+    """Loses a proposal now and then, as happens to honest members.
+
+    Never two in a row: in a slow log it would lose them all, and be rightly evicted.
+    """
 
     _lost = (-1, 0)  # the instance, and how many so far
+    _delivered = 0  # the latest instance whose proposal went out
 
     def send(self, peer: str, message: m.Message) -> None:
         if isinstance(message, m.Propose):
-            if monotonic_ms() // _FLAKY_EVERY_MS > self._lost[1]:
+            is_due = monotonic_ms() // _FLAKY_EVERY_MS > self._lost[1]
+            if is_due and self._lost[0] < self._delivered < message.instance:
                 self._lost = (message.instance, self._lost[1] + 1)
             if message.instance == self._lost[0]:
                 return
+            self._delivered = message.instance
         super().send(peer, message)
 
 

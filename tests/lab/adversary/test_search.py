@@ -11,7 +11,7 @@ from bard.lab.adversary.scenario import Edit, Misdeed, Tampering, kinds_for
 from bard.lab.adversary.search import MARGIN, Search
 from bard.lab.adversary.trial import HORIZON_S, Measured, Strategy, measure
 from bard.lab.processes import BARD
-from bard.lab.sim.incentives import Payoff
+from bard.lab.sim.incentives import ABSENT_OWNER, Payoff
 from bard.storage.owner.storer_monitor import StorerMonitor
 
 
@@ -63,6 +63,13 @@ def test_a_minute_of_trials_finds_nothing_that_pays():
     assert any(
         row["deviation"] != "obey" and row["utility"] < row["obedient_utility"] for row in rows
     )
+
+
+@pytest.mark.slow
+def test_the_flaky_member_keeps_its_seat_while_the_log_is_slow():
+    peers = ("node1", "node2", "node5", "node6", "node7")
+    strategy = Strategy(ABSENT_OWNER, (Tampering("send", "drop", "Write", peers=peers),))
+    assert measure(strategy, 0).broken is None
 
 
 @pytest.mark.slow
