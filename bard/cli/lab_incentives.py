@@ -25,7 +25,7 @@ def _bar(share: float) -> str:
 
 
 def _print_table(rows: list[dict[str, Any]]) -> None:
-    click.echo(f"{'Deviation':<17}{'Others':<13}{'Utility':>9}{'Obedient':>9}{'Gain':>9}")
+    click.echo(f"{'Deviation':<24}{'Others':<13}{'Utility':>9}{'Obedient':>9}{'Gain':>9}")
     for row in rows:
         others = f"no {row['without']}" if row["without"] else "spiteful" * row["spiteful"]
         gain = row["utility"] - row["obedient_utility"]
@@ -33,7 +33,7 @@ def _print_table(rows: list[dict[str, Any]]) -> None:
             f"{value / 1e6:>9.2f}" for value in (row["utility"], row["obedient_utility"], gain)
         )
         bar = _bar(gain / abs(row["obedient_utility"])) + " evicted" * row["evicted"]
-        click.echo(f"{row['deviation']:<17}{others or 'honest':<13}{''.join(figures)}  {bar}")
+        click.echo(f"{row['deviation']:<24}{others or 'honest':<13}{''.join(figures)}  {bar}")
     click.echo("\nUtilities are in megabytes of traffic. Bars show the square root of the gain.")
 
 

@@ -54,8 +54,8 @@ def _shirking(**parts: Any) -> Deviation:
 
 
 DEVIATIONS = {
-    "skip-votes": Deviation(Parts(replica=selfish.VoteSkippingReplica)),
-    "skip-relays": Deviation(Parts(replica=selfish.RelaySkippingReplica)),
+    "skip-votes": Deviation(Parts(replica=selfish.VoteSkippingReplica), setting="unaudited"),
+    "skip-relays": Deviation(Parts(replica=selfish.RelaySkippingReplica), setting="unaudited"),
     "free-ride": Deviation(FAULTS["free-ride"].parts),
     "silent-then-pay": Deviation(naps=True),
     "time-out-late": Deviation(Parts(replica=selfish.LateTimeoutReplica)),
@@ -103,7 +103,8 @@ class Trial(NamedTuple):
     spiteful: bool = False
     without: str | None = None
     seed: int = 0
-    setting: str = ""  # "sleeper", who often needs catch-up; "short leases"; or `ABSENT_OWNER`
+    # "sleeper", who often needs catch-up; "unaudited"; "short leases"; or `ABSENT_OWNER`
+    setting: str = ""
 
 
 @dataclass
@@ -124,7 +125,8 @@ class Payoff:
 
 def measure(trial: Trial) -> Payoff:
     # One audit more or less costs as much as all relays, and would drown what skipping them saves.
-    rules = _UNAUDITED if trial.without == "debts" or trial.setting == "sleeper" else RULES
+    is_unaudited = trial.without == "debts" or trial.setting in ("sleeper", "unaudited")
+    rules = _UNAUDITED if is_unaudited else RULES
     if trial.setting == "short leases":
         rules = structs.replace(rules, lease_ms=1000 * WANTED_S // 2)
 

@@ -17,10 +17,20 @@ def obedient():
 @pytest.mark.slow
 def test_no_selfish_strategy_beats_obedience(obedient):
     assert obedient.utility > 0
-    for deviation in ("skip-votes", "skip-vows", "force-slow-path", *CONTROLS.values()):
+    for deviation in ("skip-vows", "force-slow-path", *CONTROLS.values()):
         if DEVIATIONS[deviation].setting:
             continue
         assert measure(Trial(deviation)).utility < obedient.utility, deviation
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("spiteful", [False, True])
+def test_skipping_the_logs_work_loses(spiteful):
+    obeying = measure(Trial(None, spiteful, setting="unaudited"))
+    for deviation in ("skip-votes", "skip-relays"):
+        trial = Trial(deviation, spiteful, setting=DEVIATIONS[deviation].setting)
+        assert trial.setting == "unaudited"
+        assert measure(trial).utility < obeying.utility, deviation
 
 
 @pytest.mark.slow
