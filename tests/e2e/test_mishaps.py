@@ -120,13 +120,14 @@ def test_backup_and_restore_work_while_two_of_five_are_down(make_group, tree):
 
 @pytest.mark.slow
 def test_a_backup_past_the_quota_fails_with_the_figures_and_the_remedy(make_group, tree, tmp_path):
-    group = make_group(5, (*watch.PATIENT, "contribution=16MiB"))
+    # A refusal cancels the packs in flight. With room for more than those, one is left to prune.
+    group = make_group(5, (*watch.PATIENT, "contribution=64MiB"))
     group.bard("backup", tree)
     snapshots = group.json("snapshots")
     (large := tmp_path / "large").mkdir()
-    add_noise(large, 20)
+    add_noise(large, 64)
     refusal = group.bard("backup", large, codes=[1]).stderr
-    for words in ("Over quota", "of 16.0 MiB is used", "`bard prune`"):
+    for words in ("Over quota", "of 64.0 MiB is used", "`bard prune`"):
         assert words in refusal
     assert group.json("snapshots") == snapshots
     used = group.json("status")["quota"]["used"]
