@@ -17,8 +17,8 @@ def obedient():
 @pytest.mark.slow
 def test_no_selfish_strategy_beats_obedience(obedient):
     assert obedient.utility > 0
-    for deviation in ("skip-vows", "force-slow-path", *CONTROLS.values()):
-        if DEVIATIONS[deviation].setting:
+    for deviation in ("skip-votes", "skip-vows", "force-slow-path", *CONTROLS.values()):
+        if DEVIATIONS[deviation].setting not in ("", "unaudited"):
             continue
         assert measure(Trial(deviation)).utility < obedient.utility, deviation
 
