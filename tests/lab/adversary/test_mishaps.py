@@ -5,7 +5,7 @@ from typing import get_args
 import pytest
 from msgspec.structs import replace
 
-from bard.lab.adversary.run import play, quiet_costs
+from bard.lab.adversary.run import play
 from bard.lab.adversary.scenario import ANY, Edit, Mishap, Scenario, Setting, Tampering
 from bard.node.devices.calls import DeviceCall
 from bard.node.devices.registry import Registry
@@ -47,7 +47,6 @@ def test_a_cheat_that_must_obey_after_a_rescue_accuses_nobody_of_debts(monkeypat
         lowest_f[0] = min(lowest_f[0], roster.rules.f)
         return replace(batch, badlist=roster.to_bits(set(roster.seated()) - {"node3"}))
 
-    quiet_costs(Setting())
     monkeypatch.setattr(Replica, "make_batch", with_a_grudge)
     assert_passes(play(scenario("rescue", seed=1)))
     assert lowest_f == [0]
@@ -77,6 +76,5 @@ def keep_invite_open(roster, invite):
     ],
 )
 def test_without_its_defence_a_mishap_is_caught(monkeypatch, luck, patch, words):
-    quiet_costs(Setting())
     monkeypatch.setattr(*patch)
     assert any(words in (play(scenario(luck, seed=seed)).broken or "") for seed in range(40))
