@@ -58,14 +58,15 @@ def output(command, folder, environment, seconds):
             end()
 
 
-def find(folder, environment, seconds):
+def find(folder, environment, seconds, only):
     """What the adversary finds first, in two thirds of the time, or all that the search finds.
 
     A cheat whose own node stops has found nothing. Judge each find: opening a hole shifts a run's
     timing, so a seed may fail for another reason.
     """
     broken = ""
-    for line in output(ADVERSARY, folder, environment, seconds * 2 / 3):
+    attacks = output(ADVERSARY, folder, environment, seconds * 2 / 3)
+    for line in attacks if only != "search" else ():
         if line.startswith("ENDED: "):
             return f"the adversary stopped by itself: {line.removeprefix('ENDED: ').strip()}"
         if line.startswith("BROKEN: "):
@@ -75,7 +76,7 @@ def find(folder, environment, seconds):
             if subprocess.run(replay, cwd=ROOT, capture_output=True).returncode == 0:
                 return f"seed {line.split()[-1]}, which passes with the hole shut: {broken}"
             print(f"seed {line.split()[-1]} fails with the hole shut too: {broken}", flush=True)
-    lines = output(SEARCH, folder, environment, seconds / 3)
+    lines = output(SEARCH, folder, environment, seconds / 3) if only != "adversary" else ()
     paying = [line.strip() for line in lines if re.search("PAYS|BROKEN|ENDED", line)]
     return "\n  ".join(["judge whether one of these is the hole:", *paying]) if paying else None
 
@@ -83,12 +84,13 @@ def find(folder, environment, seconds):
 @click.command()
 @click.argument("names", nargs=-1, type=click.Choice(list(HOLES)))
 @click.option("--minutes", type=click.FloatRange(0), default=15.0, help="For each hole.")
-def main(names, minutes):
+@click.option("--only", type=click.Choice(["adversary", "search"]), help="Leave the other out.")
+def main(names, minutes, only):
     for name in names or HOLES:
         began = time.monotonic()
         with tempfile.TemporaryDirectory() as folder:
             environment = copy_without([CUTS[cut] for cut in HOLES[name]], Path(folder))
-            found = find(folder, environment, 60 * minutes)
+            found = find(folder, environment, 60 * minutes, only)
         print(f"{name}, after {time.monotonic() - began:.0f} s: {found or 'NOT FOUND'}", flush=True)
 
 

@@ -16,6 +16,7 @@ from bard.wire.keys import IDENTITIES
 
 _TICK_S = 0.25
 _KEYS_LAST_S = 10
+_FORK_PAUSE_S = 2
 _INTRUSION_PAUSE_S = 10
 
 
@@ -105,6 +106,11 @@ class Attack:
                 *_, owner, key = path.split("/")
                 if (owner in move.peers or not move.peers) and int(key[:4], 16) % move.every == 0:
                     del machine.disk.files[path]
+        elif move.deed == "serve another history":
+            assert machine.node and isinstance(machine.node.replica, TamperingReplica)
+            machine.node.replica.show_fork(move)
+            machine.node.driver.wake()
+            return move.every * _FORK_PAUSE_S
         elif move.deed == "switch off":
             machine.crash()
             self._switched_off.append(machine)

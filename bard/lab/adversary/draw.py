@@ -61,6 +61,7 @@ _BROUGHT: dict[Luck, list[tuple[Route, str]]] = {
     "lose_an_owner_and_a_holder": [(route, kind) for route in _CALL_ENDS for kind in MENDING_KINDS],
     "replace_the_authority": [("propose", "Appoint"), ("propose", "Order")],
 }
+_LONG_LUCK: tuple[Luck, ...] = ("fill_a_disk_for_long", "shrink_a_disk")
 _HURRIED_S = 45  # an attack that outlasts the ration of instances
 
 
@@ -98,6 +99,11 @@ def draw_scenario(seed: int, members: int | None = None, cheats: int | None = No
         setting = replace(setting, undo_s=8)
     if setting.version > 1 and random.random() < 0.2:
         return _with_break_in(random, Scenario(seed, setting, chosen, tuple(steps)))
+    if any(getattr(one, "luck", "") in _LONG_LUCK for one in steps) and random.random() < 0.6:
+        setting = replace(setting, is_roomy=True)  # a sanction bites only beyond the headroom
+    if setting.version > 1 and random.random() < 0.12:
+        setting = replace(setting, is_grown=True)
+        steps.append(drawer.other_history())
     return Scenario(seed, setting, chosen, tuple(steps))
 
 
@@ -165,6 +171,10 @@ class MoveDrawer:
         elif route == "propose" and action != "volunteer":  # a batch goes to everyone
             timing["peers"] = ()
         return Tampering(route, action, **self._details(route, action), **timing)  # type: ignore[arg-type]
+
+    def other_history(self) -> Misdeed:
+        """Draw a step in which the first cheat, as the founder, serves another history."""
+        return Misdeed("serve another history", members=self._cheats[:1], peers=self._peers())
 
     def aimed(self, route: Route, kind: str) -> Tampering:
         """Draw a step on this kind, for the whole attack."""

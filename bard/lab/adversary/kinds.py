@@ -5,7 +5,7 @@ They are read from the unions that nodes decode, so a new kind needs no code her
 
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, Literal, get_args
 
 import msgspec.inspect as types
@@ -39,6 +39,7 @@ KINDS: dict[Route, tuple[type[Record], ...]] = {
 # Where one of these is expected, the receiver would decode any other of its family too.
 _FAMILIES = (_COMMANDS, get_args(s.Question), get_args(s.Body), get_args(Message))
 _UNTAGGED = (Batch, Signed, Rosters, list[s.StoreInfo], PeerDiagnostics)
+_SHORT_BYTES = 4096
 
 
 class _Tag(Record, frozen=True):
@@ -78,6 +79,10 @@ def open_bytes(data: bytes) -> Any:
     """The record that these bytes encode, or None if they are just bytes."""
     if not data or not (0x90 < data[0] <= 0x9F or data[0] == 0xDC):  # not an array
         return None
+    return _open_short(data) if len(data) <= _SHORT_BYTES else _open(data)
+
+
+def _open(data: bytes) -> Any:
     candidates: tuple[Any, ...] = _UNTAGGED
     with suppress(Malformed):
         candidates = _tagged(decode(data, _Tag).tag) or _UNTAGGED
@@ -85,6 +90,9 @@ def open_bytes(data: bytes) -> Any:
         with suppress(Malformed):
             return decode_any(data, kind)
     return None
+
+
+_open_short = lru_cache(maxsize=4096)(_open)  # each edit of a flood opens the same records
 
 
 def walk(value: object) -> Iterator[tuple[str, types.Type, Any]]:

@@ -13,7 +13,8 @@ from bard.lab.adversary.coalition import Coalition
 from bard.lab.adversary.editor import with_fresh_ids
 from bard.lab.adversary.kinds import Route, kind_named, open_bytes
 from bard.lab.adversary.limits import Values
-from bard.lab.adversary.scenario import Tampering
+from bard.lab.adversary.other_history import Fork
+from bard.lab.adversary.scenario import Misdeed, Tampering
 from bard.lab.sim.world import Machine
 from bard.net.transport import Peer
 from bard.rsm import messages as m
@@ -77,6 +78,7 @@ class TamperingReplica(Replica):
 
     def __init__(self, *arguments: Any) -> None:
         self._ignored: set[tuple[str, str]] = set()
+        self._fork: tuple[Fork, Misdeed] | None = None
         self._volunteered_s: dict[int, float] = {}
         self._unasked = {
             number: move
@@ -135,6 +137,8 @@ class TamperingReplica(Replica):
     def receive(self, peer: str, message: m.Message, now_ms: int) -> None:
         kind = type(message).__name__
         self.coalition.memory.note(kind, message, is_own=False)
+        if self._fork and self._is_shown(self._fork[1], peer):
+            self._send_all(self._fork[0].answer(peer, message))
         steps = self._steps("receive", kind, peer)
         actions = {step.action for _, step in steps}
         if "ignore once" in actions:
@@ -147,6 +151,26 @@ class TamperingReplica(Replica):
     def volunteer(self, number: int, peer: str) -> None:
         values = self.coalition.values(self.machine, "send", peer)
         self.outbox += [(peer, one) for one in volunteered(self.coalition, number, values)]
+
+    # Another history
+
+    def show_fork(self, move: Misdeed) -> None:
+        """Extend the fork past the group's log, and have it speak beside us, if we can make one."""
+        world = self.coalition.world
+        if world.charter.open().seated() != [self.me]:
+            return
+        fork = self._fork[0] if self._fork else Fork(world, self.me, self.coalition.random)
+        self._fork = fork, move
+        fork.overtake(self.log.height)
+        for peer in self.peers():
+            self._send_all(fork.greet(peer) if self._is_shown(move, peer) else [])
+
+    def _is_shown(self, move: Misdeed, peer: str) -> bool:
+        return self.coalition.is_active(move, self.me) and peer in (move.peers or [peer])
+
+    def _send_all(self, outbox: list[tuple[str, m.Message]]) -> None:
+        for peer, message in outbox:
+            self.send(peer, message)
 
     # Batches
 

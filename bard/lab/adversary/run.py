@@ -97,9 +97,8 @@ class _Run:
         random = Random(scenario.seed)
         windows_ms = {f"node{n + 1}": 1000 * setting.undo_s for n in range(setting.members)}
         windows_ms[scenario.victim] = WINDOW_MS
-        self.world = world = World(
-            random, setting.members, rules, contribution, _DELAY_S, setting.version, windows_ms
-        )
+        origin = (setting.version, windows_ms, scenario.founder)
+        self.world = world = World(random, setting.members, rules, contribution, _DELAY_S, *origin)
         self.workload = Workload(world)
         self.coalition = Coalition(world, scenario.cheats, scenario.moves, scenario.seed)
         self.coalition.victim = victim = scenario.victim
@@ -114,7 +113,7 @@ class _Run:
         world = self.world
         for machine in world.machines:
             machine.announces = self._setting.version == NEWEST
-            machine.start()
+        await self._luck.events.grow()
         await self._store_first()
         async with asyncio.TaskGroup() as tasks:
             watching = tasks.create_task(self._watch.run())

@@ -38,6 +38,7 @@ ACTIONS: dict[Route, tuple[Action, ...]] = {
 }
 Source = Literal["latest", "oldest", "someone else's", "made-up"]
 Deed = Literal["discard shards", "switch off", "change keys"]
+Forking = Literal["serve another history"]  # the founder's deed, in a group that has grown
 Intrusion = Literal[
     "delete everything",
     "release everything",
@@ -166,7 +167,7 @@ class Tampering(_Timed, frozen=True, tag="tamper"):
 class Misdeed(_Timed, frozen=True, tag="do"):
     """What cheats do on their own machines."""
 
-    deed: Deed | Intrusion
+    deed: Deed | Intrusion | Forking
 
     def __str__(self) -> str:
         return self.deed + self.scope()
@@ -195,6 +196,7 @@ class Setting(_Data, frozen=True):
     checkpoint_interval: Positive = 32
     is_roomy: bool = False  # large disks, and one member with much on them
     undo_s: Annotated[int, msgspec.Meta(ge=0)] = 0  # every member's undo window
+    is_grown: bool = False  # from the first cheat alone, who was thus a quorum once
 
 
 class Scenario(_Data, frozen=True):
@@ -209,6 +211,8 @@ class Scenario(_Data, frozen=True):
             raise ValueError(f"The victim is {self.victim}, but {self.victim} is no cheat")
         if self.setting.version == 1 and (self.victim or self.setting.undo_s):
             raise ValueError("A group that starts by version 1 has no undo windows")
+        if self.setting.version == 1 and self.setting.is_grown:
+            raise ValueError("A group that starts by version 1 cannot start with one member")
         names = {f"node{number + 1}" for number in range(self.setting.members)}
         if not set(self.cheats) <= names or len(names - set(self.cheats)) < 2:
             last = f"node{self.setting.members}"
@@ -217,6 +221,11 @@ class Scenario(_Data, frozen=True):
             raise ValueError(f"A step names {name}, but {name} is no cheat")
         for name in sorted({name for move in self.moves for name in move.peers} - {*names, KITS}):
             raise ValueError(f"A step names {name}, but {name} is no member")
+
+    @property
+    def founder(self) -> str:
+        """The member that the group has grown from, if it has."""
+        return (*self.cheats, "node1")[0] * self.setting.is_grown
 
     @property
     def moves(self) -> list[Move]:
@@ -235,6 +244,7 @@ class Scenario(_Data, frozen=True):
             f"{setting.members} members with {disks} disks start by version {setting.version}, "
             f"and the attack lasts {setting.attack_s} s."
         ]
+        lines += [f"{self.founder} has founded the group alone."] * setting.is_grown
         lines += [f"Undo windows last {setting.undo_s} s."] * bool(setting.undo_s)
         lines += [f"An intruder has the home of {self.victim}."] * bool(self.victim)
         for number, step in enumerate([*self.moves, *self.mishaps], start=1):

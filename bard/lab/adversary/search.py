@@ -70,10 +70,9 @@ class Search:
 
     def run(self, trials: int) -> Iterator[Tried]:
         """Try this many strategies, and yield each result."""
-        self._travelled |= measure(Strategy(_BUSIEST), self._seed, HORIZON_S // 3).travelled
-        omissions = self._omissions()
+        self._travelled |= measure(Strategy(_BUSIEST), self._seed, HORIZON_S).travelled
         while (count := min(_ROUND, trials - len(self.tried))) > 0:
-            strategies = list(islice(omissions, count // 2))
+            strategies = list(islice(self._omissions(), count // 2))
             self._known.update(strategies)
             strategies += [self._new_strategy() for _ in range(count - len(strategies))]
             for tried in self._try([(one, self._seed, HORIZON_S) for one in strategies]):
@@ -85,10 +84,14 @@ class Search:
                 yield tried
 
     def _omissions(self) -> Iterator[Strategy]:
-        """For each kind that a member sends or answers, the strategy of never doing so."""
+        """For each kind that a member has sent or answered, the untried strategy of never doing so.
+
+        Some kinds travel only late in a trial, or only once another duty is left out.
+        """
         duties = sorted(one for one in self._travelled if one[0] in ("send", "answer"))
         self._random.shuffle(duties)
-        return (Strategy(_BUSIEST, (Tampering(route, "drop", kind),)) for route, kind in duties)
+        each = (Strategy(_BUSIEST, (Tampering(route, "drop", kind),)) for route, kind in duties)
+        return (one for one in each if one not in self._known)
 
     def confirm(self, strategy: Strategy) -> Tried:
         """Try a strategy on other seeds for twice as long, and return the middle result."""

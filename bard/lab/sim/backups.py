@@ -4,7 +4,7 @@ import asyncio
 import tempfile
 from collections.abc import AsyncIterator, Collection
 from contextlib import asynccontextmanager
-from functools import partial
+from functools import partial, reduce
 from random import Random
 from unittest.mock import patch
 
@@ -25,6 +25,7 @@ from bard.net.transport import Parcel
 from bard.storage.owner.kit_reader import KitReader
 from bard.storage.owner.past_reader import PastReader
 from bard.wire.kit import Kit
+from bard.wire.roster import Roster
 from bard.wire.signed import Signer
 
 _PATH = b"secret-name"
@@ -74,7 +75,8 @@ class Backups:
         self._random = random
         seed = world.seeds[machine.name]
         self._secret = seed.data_secret()
-        self._kit = Kit.for_member(world.charter.group, world.charter.open(), machine.name, seed)
+        roster = reduce(Roster.with_member, world.latecomers, world.charter.open())
+        self._kit = Kit.for_member(world.charter.group, roster, machine.name, seed)
         self._turn = asyncio.Lock()
         self._candidates: list[bytes] = []  # the last saved content, and each tried since
         self._holders: set[str] = set()  # of the last saved snapshot

@@ -2,12 +2,22 @@
 
 import asyncio
 from contextlib import suppress
+from functools import partial
 
 from bard.errors import BardError
 from bard.lab.sim.world import Machine, World
+from bard.node.node import Node
 from bard.storage.ledger import membership as m
 
 _CHEATS_PATIENCE_S = 100
+
+
+def _uncertified(informant: Node, name: str) -> str:
+    return f"{name} is not admitted" * (informant.replica.log.chain.latest.find(name) is None)
+
+
+def _unseated(machine: Machine) -> str:
+    return f"{machine.name} has no seat" * (not (machine.node and machine.node.group.holds_seat()))
 
 
 class Events:
@@ -57,6 +67,21 @@ class Events:
         self.world.say(f"{member.name} is to be admitted")
         await self.order(m.Admit(member))
         await self.arrive(self.world[member.name])
+
+    async def grow(self) -> None:
+        """Start the members of the charter, and admit any others one by one."""
+        world = self.world
+        waiting = {member.name for member in world.latecomers}
+        for machine in (founders := [one for one in world.machines if one.name not in waiting]):
+            machine.start()
+        for member in world.latecomers:
+            founder = founders[0].node
+            assert founder is not None
+            await founder.roster_sync.submit(self.sign(m.Admit(member)), _CHEATS_PATIENCE_S)
+            await world.until(partial(_uncertified, founder, member.name), _CHEATS_PATIENCE_S)
+            world[member.name].learn_rosters(founder)
+            world[member.name].start()
+            await world.until(partial(_unseated, world[member.name]), _CHEATS_PATIENCE_S)
 
     async def arrive(self, newcomer: Machine) -> None:
         """Start a newcomer's node, and wait until it has its seat."""

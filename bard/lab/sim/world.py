@@ -5,6 +5,8 @@ from collections.abc import Callable, Coroutine, Mapping
 from random import Random
 from typing import Any, TypeVar
 
+from msgspec.structs import replace
+
 from bard.lab.sim.disk import Disk, MountedDisk
 from bard.lab.sim.loop import Broken
 from bard.lab.sim.network import Endpoint, SimNetwork
@@ -173,7 +175,10 @@ class Machine:
             _check_lead(world, self.label, led)
         if log.height == self._checked_height:
             return
-        for height in range(max(self._checked_height, log.height - len(log.entries)), log.height):
+        first = log.height - len(log.entries)
+        if first > self._checked_height and first > max(world.hashes, default=first) + 1:
+            world.fail(f"The log forked: {self.label} has a checkpoint that no honest one reached")
+        for height in range(max(self._checked_height, first), log.height):
             if height in log.entries:
                 world.agree(self.label, height, log.entries[height].hash)
         world.agree(self.label, log.height - 1, log.state.head)
@@ -206,7 +211,9 @@ class World:
         delay_s: float,
         version: int = NEWEST,
         undo_windows_ms: Mapping[str, int] | None = None,
+        founder: str = "",
     ) -> None:
+        """With a `founder` the charter has that member alone, and `Events.grow` brings the rest."""
         self._undo_windows_ms = undo_windows_ms or {}
         self.random = random
         self.rules = rules
@@ -218,7 +225,10 @@ class World:
         self.seeds: dict[str, MasterSeed] = {}
         self.machines: list[Machine] = []
         members = [self.enrol() for _ in range(size)]
-        self.charter = Charter.issue(self.authority, rules, members, version)
+        self.latecomers = [one for one in members if founder not in ("", one.name)]
+        founders = [one for one in members if one not in self.latecomers]
+        first_rules = replace(rules, f=0) if founder else rules
+        self.charter = Charter.issue(self.authority, first_rules, founders, version, bool(founder))
         self.cheats: set[str] = set()
         self.apart: set[str] = set()  # a rescue may undo what these decide, until they hear of it
         self.verdicts: dict[tuple[str, int], str] = {}

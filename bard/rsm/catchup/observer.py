@@ -24,6 +24,8 @@ class Transfer(Record, frozen=True):
     def plan(self, roster: Roster) -> Plan:
         """The NBART plan. Its first source varies with the transfer, which spreads the work."""
         names, identifier = [one for one in roster.seated() if one != self.consumer], encode(self)
+        if not names:
+            raise Malformed("A member that is alone has nobody to take a checkpoint from.")
         first = int.from_bytes(digest(identifier)) % len(names)
         return Plan(
             identifier, (*names[first:], *names[:first]), (self.consumer,), roster.rules.f, 0

@@ -23,6 +23,8 @@ from bard.lab.adversary.scenario import (
 from bard.lab.processes import BARD
 from bard.lab.sim import network
 from bard.net.frames import Sizes
+from bard.rsm.catchup.corroboration import Corroboration
+from bard.rsm.certificates import RosterChain
 from bard.storage.ledger import ledger
 from bard.storage.owner.reader import Reader
 from bard.storage.owner.storer_monitor import StorerMonitor
@@ -55,7 +57,8 @@ def test_a_minute_of_seeds_keeps_every_promise_and_says_what_it_reached():
 def test_a_kept_case_keeps_every_promise(path):
     outcome = play(load(path))
     assert_passes(outcome)
-    assert outcome.reach.actions or outcome.scenario.mishaps
+    has_begun = any(" begins step " in line for line in outcome.trace)
+    assert has_begun or outcome.scenario.mishaps
     edits = (edit for move in outcome.scenario.moves for edit in getattr(move, "edits", ()))
     assert {edit.field for edit in edits} - {"", ANY} <= set(outcome.reach.altered)
 
@@ -127,6 +130,13 @@ PLANTED = {
     "store-through-the-log": ([(ledger.Ledger, "_set_cap", cap_on_one_word)], "quota cut to"),
     "heavy-rosters": ([(service, "BINDS", 2000), (ledger, "_UPDATES", 2000)], "stored bytes"),
     "full-disk": ([(ledger.Ledger, "may_renew", renew_within_quota)], "cannot renew its leases"),
+    "another-history": (
+        [
+            (RosterChain, "last_certificate", lambda *_: None),
+            (Corroboration, "trusts_seal", lambda *_: True),
+        ],
+        "The log forked",
+    ),
     "unproven-shards": (
         [(StorerMonitor, "_do_due_work", nothing), (WitnessedClient, "retry_unanswered", nothing)],
         "has long held none of its shards",

@@ -41,6 +41,19 @@ def test_it_soon_leaves_out_each_message_and_answer_on_its_own(monkeypatch):
     assert omissions <= {one.measured.strategy.moves for one in tried}
 
 
+def test_it_leaves_out_the_messages_that_it_first_meets_in_later_trials(monkeypatch):
+    duties = {("send", kind) for kind in kinds_for("send", "drop")}
+
+    def measure(strategy, seed, horizon_s):
+        travelled = duties if strategy.moves else {("send", "Ack")}
+        return Measured(strategy, Payoff(service=10**9), None, travelled)
+
+    monkeypatch.setattr(search, "measure", measure)
+    tried = Search(0, lambda work, runs: [work(*run) for run in runs]).run(2 * len(duties) + 16)
+    omissions = {(Tampering(route, "drop", kind),) for route, kind in duties}
+    assert omissions <= {one.measured.strategy.moves for one in tried}
+
+
 def test_a_gain_that_does_not_last_does_not_pay(monkeypatch):
     def gain_of(strategy, horizon_s):
         return drops(strategy) * (0.1 if horizon_s <= HORIZON_S else -0.1)

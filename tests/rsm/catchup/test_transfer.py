@@ -3,6 +3,7 @@
 import pytest
 from msgspec.structs import replace
 
+from bard.errors import Malformed
 from bard.rsm import messages as m
 from bard.rsm.catchup import server
 from bard.rsm.catchup.flow import SMALLEST_PART
@@ -251,3 +252,9 @@ def test_leases_end_when_idle_and_when_their_entries_outgrow_the_bound(monkeypat
     held.offer("e", 0, net.now)
     net.commit("b", *WORK[:2])
     assert not held.leases and not held.backlog_bytes
+
+
+def test_a_member_that_is_alone_can_confirm_no_transfer():
+    roster = Net().charter.open()
+    with pytest.raises(Malformed):
+        Transfer("a", 0, 1).plan(replace(roster, members=roster.members[:1]))
