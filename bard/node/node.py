@@ -386,4 +386,4 @@ class Node:
         # Else one member could spend another's quota by replaying its requests.
         if (ask.request.signer, ask.request.identity) != peer:
             return Parcel(encode(s.Declined("invalid")))
-        return await self.storer.on_ask(ask.request, request.payload)
+        return await self.storer.on_ask(ask.request, request.payload, ask.is_unchecked)

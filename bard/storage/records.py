@@ -79,6 +79,13 @@ class Retrieve(Tagged, frozen=True, tag="Retrieve"):
     leaf: Count | None = None
 
 
+class RetrieveUnchecked(Retrieve, frozen=True, tag="Retrieve"):
+    """A `Retrieve` of a whole shard that neither end hashes, since its reader checks the object.
+
+    It encodes as any other, and the `Ask` around it tells the storer. It proves nothing held.
+    """
+
+
 class Renew(Tagged, frozen=True, tag="Renew"):
     """Asks for a new lease on these shards."""
 
@@ -299,10 +306,11 @@ def mark_of(shard: Shard) -> int:
 # Calls
 
 
-class Ask(Tagged, frozen=True, tag="Ask"):
+class Ask(Tagged, frozen=True, omit_defaults=True, tag="Ask"):
     """The head of a direct call from an owner to a storer."""
 
     request: Signed
+    is_unchecked: bool = False  # see `RetrieveUnchecked`; an older storer checks all the same
 
 
 class Answered(Tagged, frozen=True, tag="Answered"):

@@ -180,6 +180,11 @@ class WitnessView:
         pending = self._witness.state.cases.pending_by_target.get(name)
         return pending.cases if pending else ()
 
+    def is_idling(self, name: str) -> bool:
+        """Whether the member has lately taken turns in which it got no further with its cases."""
+        idling = self._witness.state.idling.get(name)
+        return idling is not None and idling.idle_ms > 0
+
     def turns_of(self, name: str) -> int:
         """How often the member has sent a batch, and so had the chance to answer."""
         return self._witness.state.turns.get(name, 0)

@@ -220,6 +220,8 @@ class Life:
 
     async def empty_the_trash(self):
         await until(self.world, lambda: self.store("node3").shard_store.used["node1"] == 0)
+        # The last answers would else be taken in during the next step, at one size or the other.
+        await until(self.world, lambda: not any(map(self.owner.catalogue.releasing_size, STORERS)))
 
     async def restart_with_releases(self):
         self.world["node3"].crash()

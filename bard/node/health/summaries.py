@@ -109,7 +109,7 @@ class NotingObjects:
 
     def __init__(self, owner: Owner, summaries: Summaries) -> None:
         self.get, self.list, self.delete = owner.get, owner.list, owner.delete
-        self.get_range = owner.get_range
+        self.get_range, self.get_unchecked = owner.get_range, owner.get_unchecked
         self._owner = owner
         self._summaries = summaries
 

@@ -11,7 +11,7 @@ import os
 import re
 import sys
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, asynccontextmanager, contextmanager
 from functools import partial
 from itertools import starmap
@@ -32,7 +32,7 @@ from bard.node.http.json_list import JsonList
 from bard.node.http.stalls import BodyReader, BrokenBody, ConnectionWatch, send_continue
 from bard.node.http.transfers import TYPICAL_BYTES, BodyMemory, TransferQueue
 from bard.system.shared_memory import borrowed
-from bard.wire.codec import digest
+from bard.wire.codec import Buffer, digest
 from bard.wire.signed import Signer
 
 T = TypeVar("T")
@@ -54,6 +54,8 @@ class Objects(Protocol):
     async def put(self, name: str, data: bytes, headroom: bool = False) -> None: ...
 
     async def get(self, name: str) -> bytes: ...
+
+    async def get_unchecked(self, name: str) -> Sequence[Buffer]: ...
 
     async def get_range(self, name: str, start: int, stop: int) -> tuple[int, bytes]: ...
 
@@ -295,27 +297,29 @@ class Api:
             await asyncio.sleep(0)
 
     async def _get(self, request: web.Request) -> web.Response:
-        return web.Response(body=await self._download(_object_name(request)))
+        return web.Response(body=b"".join(await self._download(_object_name(request))))
 
-    async def _download(self, name: str) -> bytes:
+    async def _download(self, name: str, is_checked: bool = True) -> Sequence[Buffer]:
+        """Fetch an object, in pieces."""
         size = TYPICAL_BYTES
         if not self._downloads.has_room():  # A small one need not wait.
             size = dict(await self._objects.list(name, limit=1)).get(name, 0)
         async with self._downloads.turn(size) as turn:
-            data = await self._objects.get(name)
-            turn.size = len(data)
-        return data
+            objects = self._objects
+            pieces = [await objects.get(name)] if is_checked else await objects.get_unchecked(name)
+            turn.size = sum(map(len, pieces))
+        return pieces
 
     async def _get_into_memory(self, request: web.Request) -> web.Response:
         with _memory_of(request) as fd:
-            data = await self._download(_object_name(request))
+            pieces = await self._download(_object_name(request), "unchecked" not in request.query)
             try:
-                is_written = os.pwrite(fd, data, 0) == len(data)
+                is_written = all(os.write(fd, piece) == len(piece) for piece in pieces)
             except OSError:
                 is_written = False
             if not is_written:
                 raise Malformed(_NO_MEMORY)
-        return _json(len(data))
+        return _json(sum(map(len, pieces)))
 
     async def _put_from_memory(self, request: web.Request) -> web.Response:
         name, size = _object_name(request), request.query.get("size", "")

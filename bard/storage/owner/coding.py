@@ -107,8 +107,13 @@ def join(shards: Mapping[int, Buffer], k: int, width: int, size: int) -> bytes:
 
     Raises `ObjectUnreadable` for junk from an intruder.
     """
+    return b"".join(pieces(shards, k, width, size))
+
+
+def pieces(shards: Mapping[int, Buffer], k: int, width: int, size: int) -> list[Buffer]:
+    """Like `join`, with the data left in the shards where it can be."""
     if not size:
-        return b""
+        return []
     each = -(-size // k)
     for index, shard in shards.items():
         is_whole = len(shard) == _HEADER_BYTES + each and index < width
@@ -128,8 +133,8 @@ def join(shards: Mapping[int, Buffer], k: int, width: int, size: int) -> bytes:
     else:
         stamp = _stamp_of(library)  # It may refuse the headers of another version.
         fragments = [_header(index, k, size, stamp) + body for index, body in bodies.items()]
-        return bytes(library.decode(fragments))
-    return b"".join(block[: max(0, size - index * each)] for index, block in enumerate(blocks))
+        return [library.decode(fragments)]
+    return [block[: max(0, size - index * each)] for index, block in enumerate(blocks)]
 
 
 def coded_size(size: int, k: int, width: int) -> int:

@@ -2,7 +2,7 @@
 
 import asyncio
 import builtins
-from collections.abc import Callable, Iterator, Sequence, Set
+from collections.abc import Awaitable, Callable, Iterator, Sequence, Set
 from contextlib import suppress
 from functools import cache
 
@@ -15,11 +15,14 @@ from bard.storage.owner.ranges import RangeReader
 from bard.storage.owner.remote_patches import RemotePatches
 from bard.storage.owner.remote_shards import RemoteShards
 from bard.storage.owner.storer_client import StorerClient, Unanswered
-from bard.storage.waiting import Notifier
+from bard.storage.waiting import Notifier, monotonic_ms
 from bard.text import join_names
 from bard.wire.codec import Buffer
 
 _LEAST_HEDGE_S = 0.5
+_WARY_MS = 3_600_000  # for which every read is checked, after an unchecked one gave junk
+
+_Read = Callable[[PlacedShard], Awaitable[Buffer]]
 
 
 def _best_margin(coding: Coding | Health, unheard: Set[str]) -> int:
@@ -48,6 +51,7 @@ class Reader:
         self._tried: set[str] = set()
         self._progress = Notifier()
         self._is_surveyed = False
+        self._wary_until_ms = 0
         self._seconds_per_read: dict[str, float] = {}
 
     def storers(self) -> list[str]:
@@ -224,13 +228,34 @@ class Reader:
                 failure = error
         raise failure if self.current(name) else self._absence(name)
 
+    async def get_unchecked(self, name: str) -> Sequence[Buffer]:
+        """An object in pieces, which may be false: no shard is hashed, here or by its storer.
+
+        It is for a reader that checks all it uses, and that calls `get` if any of it fails.
+        """
+        await self.surveyed()
+        for coding in self._sure_coding(name) if monotonic_ms() >= self._wary_until_ms else ():
+            if margin(coding.k, coding.holders, self.storer_client.is_reachable) >= 0:
+                shards: dict[int, Buffer] = {}
+                read = self.remote_shards.read_unchecked
+                await self._fetch(coding.k, self._ranked(coding), shards, read)
+                with suppress(ObjectUnreadable):
+                    return codes.pieces(shards, coding.k, coding.width, coding.size)
+                # Its reader will not see this, so a holder could have every object fetched twice.
+                self._wary_until_ms = monotonic_ms() + _WARY_MS
+        return [await self.get(name)]
+
+    def _sure_coding(self, name: str) -> builtins.list[Coding]:
+        """One coding of an object's latest generation, or none if that is in doubt."""
+        return [] if self._is_doubtful(name, self.unheard()) else self.current(name)[:1]
+
     async def get_range(self, name: str, start: int, stop: int) -> tuple[int, bytes]:
         """A stretch of an object that covers what it has from `start` to `stop`, and its offset.
 
         That is whole leaves, or the whole object where leaves will not do.
         """
         await self.surveyed()
-        for coding in [] if self._is_doubtful(name, self.unheard()) else self.current(name)[:1]:
+        for coding in self._sure_coding(name):
             if start >= (stop := min(stop, coding.size)):
                 return stop, b""
             if found := await self._ranges.read(coding, self._ranked(coding), start, stop):
@@ -263,7 +288,7 @@ class Reader:
     async def _read_shards(self, coding: Coding) -> bytes:
         known = self._ranked(coding)
         shards: dict[int, Buffer] = {}
-        await self._fetch(coding.k, known, shards)
+        await self._fetch(coding.k, known, shards, self.remote_shards.read)
         for placed in known:
             if len(shards) < coding.k and placed.place not in shards:
                 with suppress(Unanswered):
@@ -294,7 +319,9 @@ class Reader:
         lag = int(self._seconds_per_read.get(name, 0) / _LEAST_HEDGE_S).bit_length()
         return not is_good, not placed.confirmed, lag, placed.place >= coding.k
 
-    async def _fetch(self, k: int, known: Sequence[PlacedShard], shards: dict[int, Buffer]) -> None:
+    async def _fetch(
+        self, k: int, known: Sequence[PlacedShard], shards: dict[int, Buffer], read: _Read
+    ) -> None:
         """Ask the best k, and one more whenever one fails or all of them stall.
 
         A stall is judged by the first to answer. If more than f are slow alike, it is our own line
@@ -310,7 +337,7 @@ class Reader:
             while len(shards) < k and (waiting or running):
                 while waiting and len(shards) + len(running) < k + spare:
                     if (placed := waiting.pop(0)).place not in shards:
-                        running[asyncio.ensure_future(self._timed_read(placed))] = placed
+                        running[asyncio.ensure_future(self._timed_read(placed, read))] = placed
                 if not running:
                     return
                 wait_s = hedge_s if has_pace else max(hedge_s, client.patience_s)
@@ -328,11 +355,11 @@ class Reader:
             for task in running:
                 task.cancel()
 
-    async def _timed_read(self, placed: PlacedShard) -> Buffer:
+    async def _timed_read(self, placed: PlacedShard, read: _Read) -> Buffer:
         loop = asyncio.get_running_loop()
         started_s = loop.time()
         try:
-            return await self.remote_shards.read(placed)
+            return await read(placed)
         except Unanswered:
             return b""
         finally:

@@ -49,6 +49,10 @@ class RemoteShards:
             self._storer_client.request_or_escalate if escalate else self._storer_client.request,
         )
 
+    async def read_unchecked(self, placed: PlacedShard) -> Buffer:
+        """Fetch what the storer says is the shard. Empty if it no longer has it."""
+        return await self._retrieve(placed, None, self._storer_client.request, s.RetrieveUnchecked)
+
     async def challenge(self, placed: PlacedShard) -> bool:
         """Whether the storer can show a random leaf of the shard."""
         return bool(await self.read(placed, self.draw_leaf(placed), escalate=True))
@@ -64,9 +68,10 @@ class RemoteShards:
         placed: PlacedShard,
         leaf: int | None,
         ask: Callable[[str, s.Question], Awaitable[CheckedReply]],
+        kind: type[s.Retrieve] = s.Retrieve,
     ) -> Buffer:
         receipt = self._catalogue.receipt(placed.storer, placed.shard)
-        checked = await ask(placed.storer, s.Retrieve(placed.shard, receipt, leaf))
+        checked = await ask(placed.storer, kind(placed.shard, receipt, leaf))
         if isinstance(checked.body, s.Served | s.Proven):
             return checked.payload
         self._write_off(placed, checked.body)
@@ -191,10 +196,12 @@ class RemoteShards:
             else:
                 self._write_off(placed, checked.body)
 
-    async def release(self, storer: str, latest_ms: int) -> None:
+    async def release(
+        self, storer: str, latest_ms: int, may_go_on: Callable[[], bool] = lambda: True
+    ) -> None:
         """Send the releases that are due. What it keeps is asked for again, by `latest_ms`."""
         await self._catalogue.resume_releases(storer, self._storer_client.view.now_ms)
-        while due := self._catalogue.to_release(storer):
+        while may_go_on() and (due := self._catalogue.to_release(storer)):
             self._catalogue.commit()
             codings = tuple(dict.fromkeys(one.shard.coding for one in due))
             body = (await self._storer_client.request_patiently(storer, s.Release(codings))).body

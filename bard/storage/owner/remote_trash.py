@@ -3,6 +3,8 @@
 Each method that talks raises `Unanswered`.
 """
 
+from collections.abc import Callable
+
 from bard.storage import records as s
 from bard.storage.host import Host
 from bard.storage.owner.remote_shards import RemoteShards
@@ -42,7 +44,7 @@ class RemoteTrash:
         times_ms = (wall_ms, min(until_ms, self.latest_end_ms()), self._group.now_ms)
         self._trash.note_mark(storer, coding, times_ms, self._group.rules.f)
 
-    async def deliver(self, storer: str) -> None:
+    async def deliver(self, storer: str, may_release: Callable[[], bool] = lambda: True) -> None:
         """Send the storer what it is yet to mark, unmark or release.
 
         A stray mark stays for an audit period, in which the other storers may show the same.
@@ -59,7 +61,7 @@ class RemoteTrash:
             await ask(storer, s.Revive(tuple(codings)))
             await trash.pause_for(len(codings))
             trash.note_lifted(storer, codings, group.rules.f)
-        await self._remote_shards.release(storer, self.latest_end_ms())
+        await self._remote_shards.release(storer, self.latest_end_ms(), may_release)
 
     async def compare(self, storer: str) -> None:
         """Take in the storer's marks. A member that never had a window has none."""

@@ -18,6 +18,7 @@ from bard.storage.owner.repair_queue import RepairQueue
 from bard.storage.waiting import Notifier, monotonic_ms
 
 _LONGEST_PAUSE = 64  # ticks, after a failure
+_ABSENCE = 8  # times its length is taken off a stay
 _ROOMY = 0.75  # of the quota
 _ROUND_TICKS = 64  # after so many, what failed has another try,
 _ROUND_PER_FAILING = 4  # unless failures would then take over one part in so many of the time
@@ -41,6 +42,8 @@ class Repairer:
         self._db.execute("CREATE TABLE IF NOT EXISTS spells (name TEXT PRIMARY KEY, ms INTEGER)")
         # For how long we have seen each member present (above 0) or away (below).
         self.spells_ms: dict[str, int] = dict(self._db.execute("SELECT * FROM spells").fetchall())
+        self._db.execute("CREATE TABLE IF NOT EXISTS stays (name TEXT PRIMARY KEY, ms INTEGER)")
+        self._stays_ms: dict[str, int] = dict(self._db.execute("SELECT * FROM stays").fetchall())
 
     async def watch(self) -> None:
         """Count for how long each storer has been present or away.
@@ -59,6 +62,16 @@ class Repairer:
                 if spell != self.spells_ms.get(name):
                     self.spells_ms[name] = spell
                     self._db.execute("REPLACE INTO spells VALUES (?, ?)", (name, spell))
+                self._count_stay(name, tick_ms)
+
+    def _count_stay(self, name: str, tick_ms: int) -> None:
+        """Count its time in the log. A short absence takes some off, and being gone all of it."""
+        step_ms = tick_ms if self._owner.storer_client.is_active(name) else -_ABSENCE * tick_ms
+        stay_ms = max(0, min(self._stays_ms.get(name, 0) + step_ms, 2 * self._repair_after_ms))
+        stay_ms *= self._counts(name)
+        if stay_ms != self._stays_ms.get(name):
+            self._stays_ms[name] = stay_ms
+            self._db.execute("REPLACE INTO stays VALUES (?, ?)", (name, stay_ms))
 
     def _tick_ms(self) -> int:
         return max(50, min(self._owner.group.rules.turn_timeout_ms, self._repair_after_ms // 2))
@@ -74,10 +87,14 @@ class Repairer:
         return self._owner.storer_client.is_available(name) and name in self._owner.candidates()
 
     def _takers(self) -> list[str]:
-        """The members who would take a shard now."""
-        storer_client = self._owner.storer_client
-        willing = (name for name in self._owner.candidates() if not storer_client.is_refusing(name))
-        return [name for name in willing if storer_client.is_available(name)]
+        """The members who would take a shard now, and whose shard would count."""
+        client = self._owner.storer_client
+        return [
+            name
+            for name in self._owner.candidates()
+            if not client.is_refusing(name)
+            and (client.is_available(name) or (client.takes_shards(name) and self._counts(name)))
+        ]
 
     def _needs_recoding(self, k: int, holders: str) -> bool:
         """Whether a coding takes more space than it must, or has a holder that waits to leave."""
@@ -85,10 +102,16 @@ class Repairer:
         leaving = [name for name in roster.seated() if not roster[name].contribution]
         if margin(1, holders, leaving.__contains__) >= 0:
             return True
-        steady = [
-            one for one in self._takers() if self.spells_ms.get(one, 0) >= self._repair_after_ms
-        ]
-        return k < len(steady) - self._owner.parity and self._can_afford_widening()
+        steady = sum(map(self._is_steady, self._takers()))
+        return k < steady - self._owner.parity and self._can_afford_widening()
+
+    def _is_steady(self, name: str) -> bool:
+        """Whether it has stayed for `repair_after`, if only in the log.
+
+        Else a storer that failed a challenge at each audit would never be given its share.
+        """
+        stayed_ms = max(self.spells_ms.get(name, 0), self._stays_ms.get(name, 0))
+        return stayed_ms >= self._repair_after_ms
 
     def _can_afford_widening(self) -> bool:
         """Whether there is room for both codings, since the narrow one waits in the trash."""
@@ -110,14 +133,13 @@ class Repairer:
         return has_heard and self._owner.group.holds_seat()
 
     def _has_heard_everyone(self) -> bool:
-        """Whether every taker has given its list.
+        """Whether every taker has given its list, or is silent and gave it before this start.
 
         Until then an object that is being adopted would look damaged.
         """
-        listed = self._owner.remote_shards.listed
-        return all(
-            name in listed or name in self._owner.storer_client.silent for name in self._takers()
-        )
+        owner = self._owner
+        heard = owner.remote_shards.listed | (owner.storer_client.silent - owner.unheard())
+        return heard.issuperset(self._takers())
 
     def _due(self, skipped: Collection[tuple[int, str]] = ()) -> Iterator[Health]:
         """Yield the groups of codings that need mending and can be read, the weakest first."""

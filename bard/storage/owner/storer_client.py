@@ -118,9 +118,10 @@ class StorerClient:
         self, name: str, request: Signed, question: s.Question, payload: Buffer
     ) -> CheckedReply:
         """Send a signed request, and check what comes back. Raises `Unanswered`."""
+        is_unchecked = isinstance(question, s.RetrieveUnchecked)
         try:
             async with asyncio.timeout(_TRICKLE * self.patience_s):
-                asking = Parcel(encode(s.Ask(request)), payload)
+                asking = Parcel(encode(s.Ask(request, is_unchecked)), payload)
                 parcel = await self.host.network.call(name, asking, self.patience_s)
             head = decode_any(parcel.head, s.Answered | s.Declined)
             if isinstance(head, s.Answered):
@@ -153,7 +154,10 @@ class StorerClient:
         if checker.find_lie(question):
             self.on_lie(Proof(request, reply))
             raise Unanswered(asked.target, "lied")
-        if merkle.root(payload) != answer.payload_root:
+        is_spared = (
+            isinstance(question, s.RetrieveUnchecked) and len(payload) == question.shard.size
+        )
+        if not is_spared and merkle.root(payload) != answer.payload_root:
             raise Malformed("The payload is not the one that was signed.")
         body = decode_any(reply.body, s.Body)
         if reply.answer.identity > seated and isinstance(body, _SEAT_ANSWERS):

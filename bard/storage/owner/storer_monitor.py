@@ -6,15 +6,22 @@ release, which would excuse it.
 """
 
 import asyncio
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from itertools import islice
 
 from bard.storage import records as s
 from bard.storage.owner.catalogue import PlacedShard
 from bard.storage.owner.owner import Owner
 from bard.storage.owner.storer_client import Unanswered
-from bard.storage.waiting import Notifier
+from bard.storage.waiting import Notifier, monotonic_ms
 
 CHALLENGES = 4  # for each storer in each audit
+
+_LONGEST_PASS = 12  # patiences, after which challenges and renewals wait no longer for the rest
+
+_Step = Callable[[], Awaitable[None]]
+_Challenge = tuple[PlacedShard, int]  # a shard and a leaf
 
 
 class StorerMonitor:
@@ -29,7 +36,9 @@ class StorerMonitor:
         self._must_compare = True
         self._samples = 1  # random challenges still to make; a restart must not clear a failure
         self._sweep_from: bytes | None = None  # while every shard is to be challenged
-        self._unanswered: tuple[PlacedShard, int] | None = None  # a shard and a leaf
+        self._unanswered: list[_Challenge] = []
+        self._running: set[_Step] = set()
+        self._pass_began_ms = monotonic_ms()
         self._identity = self._group.roster[storer].identity
         self.is_auditing = False
         self.idle = Notifier()
@@ -59,8 +68,34 @@ class StorerMonitor:
         self.nudge()
 
     async def run(self) -> None:
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._stand_in(self._challenge))
+            tasks.create_task(self._stand_in(self._renew))
+            await self._make_passes()
+
+    async def _stand_in(self, step: _Step) -> None:
+        """Take a step while a pass lingers: a storer can draw its list out for weeks."""
         while True:
-            self._is_nudged = False
+            await asyncio.sleep(longest_s := _LONGEST_PASS * self._owner.storer_client.patience_s)
+            if self._running and monotonic_ms() > self._pass_began_ms + 1000 * longest_s:
+                await self._take(step)
+
+    async def _take(self, step: _Step) -> bool:
+        """Take a step unless it is under way, and return whether all of it was answered."""
+        if step in self._running:
+            return False
+        self._running.add(step)
+        try:
+            await step()
+        except Unanswered:
+            return False
+        finally:
+            self._running.remove(step)
+        return True
+
+    async def _make_passes(self) -> None:
+        while True:
+            self._is_nudged, self._pass_began_ms = False, monotonic_ms()
             await self._do_due_work()
             self._owner.mark_tried(self._storer)
             if not self._is_nudged:
@@ -77,7 +112,7 @@ class StorerMonitor:
         if member.standing == "invited":
             return
         if member.standing != "seated":
-            self._settle_challenge()
+            self._settle_challenges()
             if member.standing == "left" or not storer_client.is_available(storer):
                 await self._write_off()
         if member.standing == "left":
@@ -91,13 +126,7 @@ class StorerMonitor:
                 steps = [self._challenge, self._compare]  # retried, if it is active in the log
             else:
                 return
-        is_clean = True
-        for step in steps:
-            try:
-                await step()
-            except Unanswered:
-                is_clean = False
-        if is_clean:
+        if all([await self._take(step) for step in steps]):
             storer_client.note_all_answered(storer)
 
     async def _write_off(self) -> None:
@@ -114,8 +143,8 @@ class StorerMonitor:
         return self._group.roster.is_seated(self._storer) and self._group.holds_seat()
 
     async def _release(self) -> None:
-        if not self._owner.is_retired() and self._unanswered is None:
-            await self._owner.remote_trash.deliver(self._storer)
+        if not self._owner.is_retired() and not self._unanswered:
+            await self._owner.remote_trash.deliver(self._storer, lambda: not self._unanswered)
 
     async def _compare(self) -> None:
         if not self._must_compare:
@@ -129,7 +158,7 @@ class StorerMonitor:
             raise
         owner, storer = self._owner, self._storer
         is_due = owner.catalogue.to_release(storer) or owner.trash.to_discard(storer)
-        if self._unanswered is None and is_due:
+        if not self._unanswered and is_due:
             self.nudge()
 
     async def _renew(self) -> None:
@@ -140,22 +169,34 @@ class StorerMonitor:
     # Challenges
 
     async def _challenge(self) -> None:
-        while self._is_bound() and (challenge := self._unanswered or self._draw()):
-            placed, leaf = self._unanswered = challenge
-            if self._first_from(placed.shard.key, placed.shard.key):
-                try:
-                    await self._owner.remote_shards.challenge_patiently(placed, leaf)
-                except Unanswered:
-                    self._owner.storer_client.failing.add(self._storer)
-                    raise
-            self._settle_challenge()
-            await asyncio.sleep(0)
+        """Make the due challenges, an audit's worth at once: else dawdling would thin them out."""
+        while self._is_bound():
+            self._unanswered = self._unanswered or [*islice(iter(self._draw, None), CHALLENGES)]
+            if not self._unanswered:
+                self._sweep_from = None  # only now, or a loss in its last batch would restart it
+                return
+            failures = await asyncio.gather(*map(self._put_challenge, self._unanswered))
+            for failure in filter(None, failures):
+                raise failure
+            self._settle_challenges()
 
-    def _settle_challenge(self) -> None:
-        self._unanswered = None
+    async def _put_challenge(self, challenge: _Challenge) -> Unanswered | None:
+        placed, leaf = challenge
+        try:
+            if self._first_from(placed.shard.key, placed.shard.key):
+                await self._owner.remote_shards.challenge_patiently(placed, leaf)
+        except Unanswered as error:
+            self._owner.storer_client.failing.add(self._storer)
+            return error
+        if challenge in self._unanswered:
+            self._unanswered.remove(challenge)
+        return None
+
+    def _settle_challenges(self) -> None:
+        self._unanswered = []
         self._owner.storer_client.failing.discard(self._storer)
 
-    def _draw(self) -> tuple[PlacedShard, int] | None:
+    def _draw(self) -> _Challenge | None:
         """The next shard and leaf to challenge, if any is due."""
         placed = None
         while placed is None and self._samples:
@@ -165,9 +206,10 @@ class StorerMonitor:
             )
             placed = placed if placed and placed.confirmed else None
         while placed is None and self._sweep_from is not None:
-            placed = self._first_from(self._sweep_from)
-            self._sweep_from = placed.shard.key + b"\0" if placed else None
-            placed = placed if placed and placed.confirmed else None
+            if (placed := self._first_from(self._sweep_from)) is None:
+                break
+            self._sweep_from = placed.shard.key + b"\0"
+            placed = placed if placed.confirmed else None
         return (placed, self._owner.remote_shards.draw_leaf(placed)) if placed else None
 
     def _first_from(self, first: bytes, last: bytes = s.LAST_KEY) -> PlacedShard | None:

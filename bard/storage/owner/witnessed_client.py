@@ -77,6 +77,7 @@ class WitnessedClient(StorerClient):
         self._loop = asyncio.get_running_loop()
         self._started_s = self._loop.time()
         self._met: set[str] = set()
+        self._missed_store: set[str] = set()  # the last shard that we sent them got no answer
         self._refusing_until_s: dict[str, float] = {}
         self._unanswered: dict[str, UnansweredRequests] = defaultdict(UnansweredRequests)
         self._lateness = Ration()
@@ -95,9 +96,16 @@ class WitnessedClient(StorerClient):
     def is_available(self, name: str) -> bool:
         """Whether its shards count: it answers, in time, and its challenges too."""
         answers = self.is_reachable(name) or (
-            name in self.slow and self._is_active(name) and not self._is_overdue(name)
+            name in self.slow and self.is_active(name) and not self._is_overdue(name)
         )
-        return answers and name not in self.failing and not self._announcements.is_left_behind(name)
+        return answers and self._may_count(name)
+
+    def _may_count(self, name: str) -> bool:
+        """Whether nothing speaks against it that an answer to some other question could hide."""
+        may_idle = self.group.roster.version == 1 or self._witness.is_idling(name)  # 1 cannot tell
+        is_sitting = may_idle and self._is_overdue(name)
+        owes_answer = name in self.failing or (is_sitting and not self.group.is_stalled())
+        return not owes_answer and not self._announcements.is_left_behind(name)
 
     def has_lied(self, name: str) -> bool:
         return self._accusations.has_lied(name)
@@ -112,9 +120,14 @@ class WitnessedClient(StorerClient):
         return False
 
     def takes_shards(self, name: str) -> bool:
-        """Whether to offer it shards of a backup that someone waits for."""
+        """Whether to offer it shards of a backup that someone waits for.
+
+        One that is active in the log is offered them although it left a read unanswered. Only a
+        missed store leads to a complaint, so that silence would keep its disk free for nothing.
+        """
+        may_answer = self.is_active(name) and name not in self._missed_store
         is_avoided = self._is_avoided(name) or self.is_late(name)
-        return self.is_reachable(name) and self.is_available(name) and not is_avoided
+        return (self.is_reachable(name) or may_answer) and self._may_count(name) and not is_avoided
 
     def takes_releases(self, name: str) -> bool:
         """Whether to send it a release and wait. With a challenge open, that would excuse it."""
@@ -133,13 +146,14 @@ class WitnessedClient(StorerClient):
     def is_late(self, name: str) -> bool:
         return self._loop.time() < self._late_until_s.get(name, 0)
 
-    def _is_active(self, name: str) -> bool:
+    def is_active(self, name: str) -> bool:
         """Whether it takes part in the log, and so must answer there."""
         is_present = self.group.is_present(name)
         return is_present and self.host.network.is_linked(name) and not self.has_lied(name)
 
     def on_link_up(self, name: str) -> None:
         self._met.add(name)
+        self._missed_store.discard(name)
         self.slow.discard(name)
         self.silent.discard(name)
         self._refusing_until_s.pop(name, None)
@@ -171,7 +185,10 @@ class WitnessedClient(StorerClient):
 
     def note_unanswered(self, name: str, question: s.Question, payload: Buffer) -> None:
         """Keep a request for `retry_unanswered`, unless we hold a proof or asked past our share."""
+        if isinstance(question, s.RetrieveUnchecked):
+            question = s.Retrieve(question.shard, question.receipt)
         if isinstance(question, s.Store):
+            self._missed_store.add(name)
             share = shares_of(self.group.roster, name).get(self.me, 0)
             if max(self._catalogue.used[name], question.info.size) > share:
                 return
@@ -236,6 +253,7 @@ class WitnessedClient(StorerClient):
         self._outbox.answered(request.id, checked.reply.answer)
         if isinstance(question, s.Store):
             self.slow.discard(name)
+            self._missed_store.discard(name)
         if not self._outbox.is_lingering():
             self._wake()
         return checked
@@ -247,7 +265,7 @@ class WitnessedClient(StorerClient):
     # The slow path
 
     def may_escalate_at_once(self, name: str) -> bool:
-        return not self.is_reachable(name) and self._is_active(name)
+        return not self.is_reachable(name) and self.is_active(name)
 
     async def request_or_escalate(
         self, name: str, question: s.Question, payload: Buffer = b""
@@ -274,7 +292,7 @@ class WitnessedClient(StorerClient):
                 return await self.request(name, question, payload)
             except Unanswered:
                 is_due = was_silent or self._is_stonewalling(name, question)
-                if not (is_due and self._is_active(name) and self._may_escalate(name, question)):
+                if not (is_due and self.is_active(name) and self._may_escalate(name, question)):
                     raise
 
         give_up_s = self._loop.time() + self._fair_time_ms(question) / 1000
@@ -282,7 +300,7 @@ class WitnessedClient(StorerClient):
         def is_worth_waiting() -> bool:
             has_no_other_way = is_patient and name in self.slow and not self.is_reachable(name)
             has_time = has_no_other_way or self._loop.time() < give_up_s
-            return has_time and self._is_active(name) and not self.group.is_stalled()
+            return has_time and self.is_active(name) and not self.group.is_stalled()
 
         return await self._escalate(name, question, payload, is_worth_waiting)
 

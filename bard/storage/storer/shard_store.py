@@ -266,10 +266,12 @@ class ShardStore:
         if self.releases.has(info.owner, info.shard):
             self.drop(info.owner, info.shard.key)
 
-    async def get(self, owner: str, shard: Shard) -> tuple[StoreInfo, Buffer, list[bytes]] | None:
+    async def get(
+        self, owner: str, shard: Shard, is_checked: bool = True
+    ) -> tuple[StoreInfo, Buffer, list[bytes]] | None:
         """Read and check a shard, and return it with its leaf hashes.
 
-        One that is rotten is dropped.
+        One that is rotten is dropped. Unless `is_checked`, only its header and size are looked at.
 
         Raises `OSError` for trouble that may pass.
         """
@@ -286,7 +288,10 @@ class ShardStore:
             self._rewritten &= self._reading.keys()
         with suppress(Malformed):
             header, payload = split_header(SHARD_MAGIC, data or b"")
-            info, hashes = decode(header, StoreInfo), merkle.leaf_hashes(payload)
+            info = decode(header, StoreInfo)
+            if not is_checked and (info.shard, len(payload)) == (shard, shard.size):
+                return info, payload, []
+            hashes = merkle.leaf_hashes(payload)
             if info.shard == shard and merkle.root_of(len(payload), hashes) == info.root:
                 return info, payload, hashes
         if is_stale:

@@ -104,7 +104,7 @@ class Storer:
 
     # The two ways in
 
-    async def on_ask(self, signed: Signed, payload: Buffer) -> Parcel:
+    async def on_ask(self, signed: Signed, payload: Buffer, is_unchecked: bool = False) -> Parcel:
         """Answer a direct request, or decline it."""
         try:
             request, question = open_question(self.group.verifier(), signed)
@@ -116,6 +116,8 @@ class Storer:
                     lambda: self._stamps.have_passed(signed.signer, self.group.now_ms), _CATCH_UP_S
                 )
             self.check_rights(signed, request, question)
+            if is_unchecked and isinstance(question, s.Retrieve) and question.leaf is None:
+                question = s.RetrieveUnchecked(question.shard, question.receipt)
             outcome = await self.answer(signed, request, question, payload)
             if isinstance(outcome.body, s.NoRoom):
                 raise Refusal("full")
@@ -367,7 +369,8 @@ class Storer:
         return s.Full(own_lists) if is_proven else s.NoRoom()
 
     async def retrieve(self, owner: str, question: s.Retrieve) -> Outcome:
-        found = await self.shard_store.get(owner, question.shard)
+        is_checked = not isinstance(question, s.RetrieveUnchecked)
+        found = await self.shard_store.get(owner, question.shard, is_checked)
         if found is None:
             return Outcome(self.excuse(owner, question.shard, question.receipt))
         info, payload, hashes = found

@@ -45,6 +45,10 @@ class Objects:
             raise found
         return found
 
+    async def get_unchecked(self, name):
+        data = await self.get(name)
+        return [data[:5], memoryview(data)[5:]]
+
     async def get_range(self, name, start, stop):
         return start, (await self.get(name))[start:stop]
 

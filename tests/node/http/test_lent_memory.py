@@ -2,6 +2,7 @@
 
 import os
 from contextlib import closing
+from unittest.mock import Mock
 
 import pytest
 
@@ -81,3 +82,11 @@ def test_the_node_opens_nothing_but_the_memory_that_was_named(server, client, tm
                 client._request("PUT", f"/v1/lent/a?size={size}&memory={memory.address}")
         assert file.read() == b"mine" and memory.map[:] == bytes(100)
     assert server.objects.held == {"a": b"object"}
+
+
+def test_an_unchecked_read_arrives_whole_from_its_pieces(server, client, monkeypatch):
+    client.put("a", LARGE)
+    assert client.get_unchecked("a") == LARGE
+    monkeypatch.setattr(api, "borrowed", Mock(side_effect=PermissionError))
+    assert client.get_unchecked("a") == LARGE
+    assert client.routes == ["lent", "lent", "lent", "objects"]
