@@ -20,10 +20,10 @@ from bard.archive.pack_parts import PackParts, layout_of
 from bard.archive.records import IndexedPack, Kind, PackedChunk, decode, encode
 from bard.archive.retired import read_notices
 from bard.archive.sealing import open_record, seal_record
-from bard.archive.store import ObjectStore, doubt_of, is_over_quota, ranges_of
+from bard.archive.store import ObjectStore, doubt_of, is_over_quota, ranges_of, unchecked_reader
 from bard.archive.workers import Workers, is_damage
 from bard.doubt import Doubt
-from bard.errors import BardError, Malformed
+from bard.errors import BardError, Malformed, UnknownVersion
 
 T = TypeVar("T")
 
@@ -43,6 +43,7 @@ class ChunkIndex:
         self, store: ObjectStore, keys: Keys, db: sqlite3.Connection, workers: Workers
     ) -> None:
         self._store = store
+        self._get_unchecked = unchecked_reader(store)
         self._keys = keys
         self._db = db
         self.workers = workers
@@ -194,6 +195,22 @@ class ChunkIndex:
     def fetch_pack(self, name: str) -> Pack:
         """Fetch and open a pack. Unlike the other methods, this is safe on any thread."""
         return Pack(self._keys, name, self._store.get(name))
+
+    def fetch_pack_to_read(self, name: str) -> Pack:
+        """Like `fetch_pack`, for a caller that turns to that for any chunk which does not open.
+
+        Each chunk is authenticated as it is read, so the store is spared its own checks until
+        one fails. A bad holder then cannot have every pack fetched twice.
+        """
+        if get_unchecked := self._get_unchecked:
+            try:
+                return Pack(self._keys, name, get_unchecked(name), on_damage=self._distrust)
+            except (Malformed, UnknownVersion):
+                self._distrust()
+        return self.fetch_pack(name)
+
+    def _distrust(self) -> None:
+        self._get_unchecked = None
 
     def add(self, pack: IndexedPack) -> None:
         """Take note of a stored pack, and queue it for the next index object."""

@@ -4,6 +4,7 @@ A pack describes itself, so every index can be rebuilt from the packs.
 """
 
 import os
+from collections.abc import Callable
 from contextlib import suppress
 
 from bard.archive.compression import HANDOFF_BYTES, compress, decompress
@@ -16,12 +17,16 @@ from bard.archive.sealing import (
     SelfCheckFailed,
     new_header,
 )
+from bard.archive.store import MAX_OBJECT_BYTES
 from bard.errors import Malformed
 
 # With one last chunk of MAX_CHUNK_BYTES and its table, a full pack stays below MAX_OBJECT_BYTES.
 FULL_BYTES = 4 << 20
 FULL_CHUNKS = 16_384
 TRAILER_BYTES = 4
+# A large pack goes on as far as an object does, if it has so few chunks that its table is small.
+_LARGE_BYTES = MAX_OBJECT_BYTES - (64 << 10)
+_LARGE_CHUNKS = 256
 _DECODED_AHEAD_BYTES = 16 << 20
 
 
@@ -32,6 +37,7 @@ class PackBuilder:
         self.name = f"{kind}/{os.urandom(16).hex()}"
         self.table: list[PackedChunk] = []
         self.buffer = buffer
+        self.is_large = False
         self._keys = keys
         buffer[:HEADER_BYTES] = new_header(version)
         self._cipher = Cipher(keys, self.name, buffer)
@@ -39,7 +45,12 @@ class PackBuilder:
 
     @property
     def full(self) -> bool:
-        return self._end >= FULL_BYTES or len(self.table) >= FULL_CHUNKS
+        may_go_on = self.is_large and len(self.table) < _LARGE_CHUNKS
+        return (self._end >= FULL_BYTES and not may_go_on) or len(self.table) >= FULL_CHUNKS
+
+    def has_room_for(self, stored_bytes: int) -> bool:
+        """Whether one more chunk fits. It always does until a pack of the usual size is `full`."""
+        return self._end + stored_bytes <= _LARGE_BYTES
 
     def add(self, chunk_id: bytes, chunk: bytes, stored: bytes | None = None) -> None:
         """Encrypt a chunk into the pack. Pass `compress(chunk)` as `stored` if it is at hand."""
@@ -69,8 +80,15 @@ class PackBuilder:
 class Pack:
     """A pack's bytes, opened for reading."""
 
-    def __init__(self, keys: Keys, name: str, data: bytes | memoryview) -> None:
+    def __init__(
+        self,
+        keys: Keys,
+        name: str,
+        data: bytes | memoryview,
+        on_damage: Callable[[], None] | None = None,
+    ) -> None:
         self.name = name
+        self._on_damage = on_damage
         self.size = len(data)
         self._keys = keys
         self._kind = Kind(name.partition("/")[0])
@@ -102,7 +120,12 @@ class Pack:
         if chunk_id not in self._places:
             raise Malformed(f"The pack {self.name} lacks a chunk that its index lists.")
         offset, packed = self._places[chunk_id]
-        stored = self._cipher.open(self._data, offset, offset + packed.length + TAG_BYTES)
+        try:
+            stored = self._cipher.open(self._data, offset, offset + packed.length + TAG_BYTES)
+        except Malformed:
+            if self._on_damage:
+                self._on_damage()
+            raise
         chunk = decompress(stored, packed.size)
         if self._keys.chunk_id(self._kind, chunk) != chunk_id:
             raise Malformed(f"A chunk in the pack {self.name} does not match its id.")

@@ -1,6 +1,7 @@
 """The object store that an archive lives in."""
 
 import re
+from collections.abc import Callable
 from inspect import getattr_static
 from typing import NamedTuple, Protocol, cast
 
@@ -55,6 +56,17 @@ class RangedStore(Protocol):
 def ranges_of(store: ObjectStore) -> RangedStore | None:
     """The store, if it can fetch part of an object."""
     return cast(RangedStore, store) if getattr_static(store, "get_range", None) else None
+
+
+class _Hasty(Protocol):
+    def get_unchecked(self, name: str) -> bytes:
+        """Like `get`, but quicker, and the bytes may be false where those of `get` are not."""
+
+
+def unchecked_reader(store: ObjectStore) -> Callable[[str], bytes] | None:
+    """The store's `get_unchecked`, if it has one."""
+    is_offered = getattr_static(store, "get_unchecked", None) is not None
+    return cast(_Hasty, store).get_unchecked if is_offered else None
 
 
 def encode_range(offset: int, data: bytes) -> bytes:

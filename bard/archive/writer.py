@@ -21,6 +21,8 @@ from bard.system.processes import has_aes_instructions
 
 _COMMIT_EVERY_SECONDS = 2
 _BATCH_BYTES = 1 << 20
+_FAST_BYTES_PER_S, _LEAST_FAST_BYTES = 25 << 20, 32 << 20
+_LARGE_IN_FLIGHT = 4  # as many bytes as `IN_FLIGHT` packs of the usual size
 _MANY_CHUNKS = 1024
 _COMPRESSORS = min(4, os.cpu_count() or 1)
 
@@ -68,7 +70,7 @@ class ChunkWriter:
         self._sending: dict[Future[int], PackBuilder] = {}
         self._unsent: dict[bytes, str | None] = {}  # by chunk id: its pack, once it is in one
         self._spare_buffers: list[memoryview] = []
-        self._committed_at = time.monotonic()
+        self._began_at = self._committed_at = time.monotonic()
 
     def adopt_unindexed_packs(self) -> None:
         """Reuse what a killed backup had already sent."""
@@ -179,14 +181,25 @@ class ChunkWriter:
         self.poll()
 
     def _pack(self, kind: Kind, chunk_id: bytes, size: int, stored: bytes | memoryview) -> str:
+        if kind in self._filling and not self._filling[kind].has_room_for(len(stored)):
+            self._send(self._filling.pop(kind))
         if (pack := self._filling.get(kind)) is None:
             version = self._data_version if kind is Kind.DATA else VERSION
             pack = self._filling[kind] = PackBuilder(self.keys, kind, self._take_buffer(), version)
+            pack.is_large = kind is Kind.DATA and self._is_store_fast()
         pack.add_stored(chunk_id, size, stored)
         self._unsent[chunk_id] = pack.name
         if pack.full:
             self._send(self._filling.pop(kind))
         return pack.name
+
+    def _is_store_fast(self) -> bool:
+        """Whether the work for each object sets the pace, so that larger ones pay.
+
+        A slow line keeps small ones, which lose less to an interruption or a time limit.
+        """
+        expected = _FAST_BYTES_PER_S * (time.monotonic() - self._began_at)
+        return self.stored_bytes >= max(_LEAST_FAST_BYTES, expected)
 
     @cached_property
     def _data_version(self) -> int:
@@ -205,7 +218,7 @@ class ChunkWriter:
         return memoryview(mmap.mmap(-1, MAX_OBJECT_BYTES, flags=mmap.MAP_PRIVATE))
 
     def _send(self, pack: PackBuilder) -> None:
-        self._wait_until_sending(IN_FLIGHT - 1)
+        self._wait_until_sending((_LARGE_IN_FLIGHT if pack.is_large else IN_FLIGHT) - 1)
         # Two threads at small chunks would spend their time on passing the interpreter's lock.
         checked = pack.finish() if len(pack.table) > _MANY_CHUNKS else None
         self._sending[self._workers.submit(partial(self._check_and_put, pack, checked))] = pack

@@ -136,14 +136,23 @@ class NodeClient:
         self._request("PUT", f"/v1/objects/{quote(name)}{'?headroom=1' * headroom}", data)
 
     def get(self, name: str) -> bytes:
-        if self._has_met_large:
-            with self._lending() as memory:
-                if memory:
-                    target = f"/v1/lent/{quote(name)}?memory={memory.address}"
-                    return memory.map[: int(self._request("GET", target, is_once=True))]
+        if self._has_met_large and (data := self._get_lent(name)) is not None:
+            return data
         data = self._request("GET", f"/v1/objects/{quote(name)}")
         self._has_met_large |= len(data) >= _LEAST_LENT_BYTES
         return data
+
+    def get_unchecked(self, name: str) -> bytes:
+        data = self._get_lent(name, "&unchecked=1")
+        return self.get(name) if data is None else data
+
+    def _get_lent(self, name: str, options: str = "") -> bytes | None:
+        """Fetch an object through lent memory, or return None if that is of no use."""
+        with self._lending() as memory:
+            if memory:
+                target = f"/v1/lent/{quote(name)}?memory={memory.address}{options}"
+                return memory.map[: int(self._request("GET", target, is_once=True))]
+        return None
 
     @contextmanager
     def _lending(self) -> Iterator[SharedMemory | None]:

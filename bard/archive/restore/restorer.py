@@ -303,7 +303,7 @@ class _Restore:
         name, parts = wanted
         if parts:
             return parts.fetch_wanted()
-        pack = self._archive.index.fetch_pack(name)
+        pack = self._archive.index.fetch_pack_to_read(name)
         pack.decode_ahead()
         return pack
 

@@ -54,6 +54,9 @@ class DeviceClient(NodeClient):
         check_object(name)
         return bytes(self._call(c.DeviceGet(name)))
 
+    def get_unchecked(self, name: str) -> bytes:
+        return self.get(name)  # Its node is another machine, so the line sets the pace.
+
     def _ask_for_range(self, name: str, start: int, stop: int) -> bytes:
         check_object(name)
         return bytes(self._call(c.DeviceGetRange(name, start, stop)))

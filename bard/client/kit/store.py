@@ -62,6 +62,9 @@ class KitStore:
     def get(self, name: str) -> bytes:
         return self.run(self.reader.get(name))
 
+    def get_unchecked(self, name: str) -> bytes:
+        return b"".join(self.run(self.reader.get_unchecked(name)))
+
     def get_range(self, name: str, start: int, stop: int) -> tuple[int, bytes]:
         return self.run(self.reader.get_range(name, start, stop))
 

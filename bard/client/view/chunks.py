@@ -3,6 +3,7 @@
 A chunk is fetched alone, by its range, unless much of its pack is wanted.
 """
 
+import math
 import threading
 import time
 from collections import defaultdict
@@ -26,6 +27,8 @@ FAILURE_KEPT_S = 3.0  # the kernel asks again at once for what failed, page by p
 _BYTES_PER_ROW = 400
 _ONE_READ_BYTES = 16 << 10  # a smaller chunk is read at one go, and not worth keeping decoded
 _SMALL_PACK_BYTES = 128 << 10
+_USUAL_PACK_BYTES = FULL_BYTES * 3 // 2  # at most; a backup on a fast line makes larger ones
+_TIMED_BYTES = 128 << 10  # a smaller chunk says little of the line
 _MOST_SINGLES = 8  # chunks of one pack; their round trips then cost more than all of it
 _LEAST_SHARE = 4  # a pack is read ahead whole if one part in so many is wanted
 _FAST_SHARE = 1 / 6  # of a read's time limit, in which a fast line brings a pack
@@ -48,6 +51,7 @@ class Chunks:
         self._whole_packs = 0
         self._has_met_damage = False
         self._is_line_fast = False
+        self._chunk_s_per_byte = math.inf  # for the last one that was fetched alone
 
     def read(self, chunk_id: bytes) -> Chunk:
         if (chunk := self._cached(chunk_id)) is not None:
@@ -76,7 +80,7 @@ class Chunks:
                 sizes[chunk_id] = size
                 pack_bytes = self._index.sizes.get(name, 0) * self._index.serves_ranges
                 is_last_partial = sum(sizes.values()) * _LEAST_SHARE < pack_bytes
-                if not is_last_partial:
+                if not is_last_partial and not self._would_come_late(name):
                     start(name, partial(self._fetch_pack, name))
                     if not self._is_line_fast:  # Several at once might all come too late.
                         break
@@ -128,12 +132,22 @@ class Chunks:
         is_small = self._index.sizes.get(name, 0) <= _SMALL_PACK_BYTES
         is_whole = is_small or singles >= _MOST_SINGLES or bool(self._jobs.running(name))
         self._singles.put(name, 0 if is_whole else singles + 1)
-        return is_whole or not self._index.serves_ranges
+        return (is_whole and not self._would_come_late(name)) or not self._index.serves_ranges
+
+    def _would_come_late(self, name: str) -> bool:
+        """Whether a pack is too large for this line to bring within a read's time limit."""
+        size = self._index.sizes.get(name, 0)
+        if size <= _USUAL_PACK_BYTES or self._is_line_fast or not self._index.serves_ranges:
+            return False
+        return size * self._chunk_s_per_byte > self._jobs.patience_s / 2
 
     def _fetch_alone(self, chunk_id: bytes) -> Chunk:
         """Fetch a chunk from any pack that has a sound copy, also after a prune has moved it."""
         if (chunk := self._cached(chunk_id)) is None:
+            started_s = time.monotonic()
             chunk = ChunkReader(self._index, in_parts=True).read(chunk_id)
+            if len(chunk) >= _TIMED_BYTES:
+                self._chunk_s_per_byte = (time.monotonic() - started_s) / len(chunk)
             self._chunks.put(chunk_id, chunk, len(chunk) + _BYTES_PER_ROW)
         return chunk
 
@@ -143,7 +157,7 @@ class Chunks:
         self._raise_if_failed(name)
         started_s = time.monotonic()
         try:
-            pack = self._index.fetch_pack(name)
+            pack = self._index.fetch_pack_to_read(name)
         except BardError as error:
             self._note_failure(name, error)
             raise

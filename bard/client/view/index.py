@@ -16,7 +16,7 @@ from bard.archive.workers import Workers
 
 
 class SharedIndex(ChunkIndex):
-    """An index for many threads: each public method but `fetch_pack` runs under one lock."""
+    """An index for many threads: each public method runs under one lock, but for fetching packs."""
 
     def __init__(
         self, store: ObjectStore, keys: Keys, db: sqlite3.Connection, workers: Workers
@@ -25,7 +25,7 @@ class SharedIndex(ChunkIndex):
         self.serves_ranges = ranges_of(store) is not None
         self._lock = threading.RLock()
         for name, method in vars(ChunkIndex).items():
-            if callable(method) and not name.startswith("_") and name != "fetch_pack":
+            if callable(method) and not name.startswith("_") and not name.startswith("fetch_pack"):
                 setattr(self, name, partial(self._locked, method))
 
     def _locked(self, method: Callable[..., Any], *arguments: Any, **options: Any) -> Any:

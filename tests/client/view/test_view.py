@@ -8,7 +8,7 @@ from unittest.mock import Mock
 
 import pytest
 
-from bard.archive import pages
+from bard.archive import pages, writer
 from bard.archive.maintenance.prune import prune
 from bard.client.view import chunks, read_ahead
 from bard.client.view.jobs import Jobs, NoAnswer
@@ -216,3 +216,19 @@ def test_the_cache_drops_what_was_used_longest_ago():
     assert cache.put("c", "C", 4) == ["B"]
     assert cache.put("d", "D", 99) == ["A", "C"]
     assert cache.get("d") == "D"
+
+
+@pytest.mark.parametrize(("seconds_each", "is_whole"), [(0, True), (30, False)])
+def test_a_large_pack_is_fetched_whole_only_if_it_would_come_in_time(
+    rig, monkeypatch, seconds_each, is_whole
+):
+    monkeypatch.setattr(writer.ChunkWriter, "_is_store_fast", lambda self: True)
+    rig.store = RangedStore(Path("store"))
+    rig.write("film", data := noise(7 * MIB))
+    rig.backup()
+    rig.store.forget_calls()
+    clock = Mock(monotonic=lambda: seconds_each * len(rig.store.ranges))
+    monkeypatch.setattr(chunks, "time", clock)
+    with viewing(rig) as view:
+        assert content(view, b"film") == data
+    assert bool(rig.store.data_gets()) == is_whole
