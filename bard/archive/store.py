@@ -53,9 +53,14 @@ class RangedStore(Protocol):
         """
 
 
+def _offers(store: ObjectStore, method: str) -> bool:
+    # Statically, since a wrapper that forwards every name may wrap a store without the method.
+    return getattr_static(store, method, None) is not None
+
+
 def ranges_of(store: ObjectStore) -> RangedStore | None:
     """The store, if it can fetch part of an object."""
-    return cast(RangedStore, store) if getattr_static(store, "get_range", None) else None
+    return cast(RangedStore, store) if _offers(store, "get_range") else None
 
 
 class _Hasty(Protocol):
@@ -65,8 +70,7 @@ class _Hasty(Protocol):
 
 def unchecked_reader(store: ObjectStore) -> Callable[[str], bytes] | None:
     """The store's `get_unchecked`, if it has one."""
-    is_offered = getattr_static(store, "get_unchecked", None) is not None
-    return cast(_Hasty, store).get_unchecked if is_offered else None
+    return cast(_Hasty, store).get_unchecked if _offers(store, "get_unchecked") else None
 
 
 def encode_range(offset: int, data: bytes) -> bytes:
@@ -80,8 +84,7 @@ def decode_range(answer: bytes) -> tuple[int, bytes]:
 
 def readers_version(store: ObjectStore) -> int:
     """The newest version that all who may have to read the store know, if the store tells."""
-    is_told = getattr_static(store, "readers_version", None) is not None
-    return cast(_Versioned, store).readers_version() if is_told else 1
+    return cast(_Versioned, store).readers_version() if _offers(store, "readers_version") else 1
 
 
 class _Versioned(Protocol):
@@ -94,8 +97,7 @@ class _Doubting(Protocol):
 
 def doubt_of(store: ObjectStore, *prefixes: str) -> Doubt:
     """What listings of these prefixes may lack. Ask before listing: it can clear in between."""
-    # Statically, since a wrapper that forwards every name may wrap a store without the method.
-    if getattr_static(store, "doubt", None) is None:
+    if not _offers(store, "doubt"):
         return Doubt()
     doubts = [cast(_Doubting, store).doubt(prefix) for prefix in prefixes]
     return Doubt(

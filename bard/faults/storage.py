@@ -110,7 +110,7 @@ class ShardOmittingStorer(Storer):
 class UnresponsiveStorer(Storer):
     """Answers no request, whether it comes directly or through the witness."""
 
-    async def on_ask(self, signed: Signed, payload: Buffer, is_unchecked: bool = False) -> Parcel:
+    async def on_ask(self, signed: Signed, payload: Buffer) -> Parcel:
         await asyncio.sleep(_IGNORE_S)
         return Parcel(b"")
 
@@ -121,7 +121,7 @@ class UnresponsiveStorer(Storer):
 class SlowPathOnlyStorer(Storer):
     """Ignores direct requests, and answers only those that come through the witness."""
 
-    async def on_ask(self, signed: Signed, payload: Buffer, is_unchecked: bool = False) -> Parcel:
+    async def on_ask(self, signed: Signed, payload: Buffer) -> Parcel:
         return Parcel(b"")
 
 

@@ -358,9 +358,9 @@ def test_lending_only_for_the_moment_of_a_renewal_renews_nothing(play):
 @pytest.mark.parametrize("delay_s", [2.3, 4.9])
 def test_a_slow_storer_holds_up_no_backup_and_no_deletion(play, delay_s):
     class Trickler(Storer):
-        async def on_ask(self, signed, *rest):
+        async def on_ask(self, signed, payload):
             await asyncio.sleep(delay_s)
-            return await super().on_ask(signed, *rest)
+            return await super().on_ask(signed, payload)
 
     async def story(world):
         await asyncio.sleep(10)

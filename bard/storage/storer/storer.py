@@ -87,6 +87,7 @@ class Storer:
         self.own_lists = OwnListChecker(host.database, group, ledger, self.shard_store)
         self.held_back = HeldBack(host, group, self.shard_store)
         self._stamps = EarlyStamps(host.database)
+        self._unchecked: set[Signed] = set()  # the requests in `on_unchecked_ask`
         self._ledger = ledger
         self._witness = witness
         self._debts = debts
@@ -104,8 +105,17 @@ class Storer:
 
     # The two ways in
 
-    async def on_ask(self, signed: Signed, payload: Buffer, is_unchecked: bool = False) -> Parcel:
+    async def on_unchecked_ask(self, signed: Signed, payload: Buffer) -> Parcel:
+        """`on_ask`, where a whole shard is served as `RetrieveUnchecked`."""
+        self._unchecked.add(signed)
+        try:
+            return await self.on_ask(signed, payload)
+        finally:
+            self._unchecked.discard(signed)
+
+    async def on_ask(self, signed: Signed, payload: Buffer) -> Parcel:
         """Answer a direct request, or decline it."""
+        is_unchecked = signed in self._unchecked
         try:
             request, question = open_question(self.group.verifier(), signed)
             if request.target != self.group.me or merkle.root(payload) != request.payload_root:
@@ -116,7 +126,7 @@ class Storer:
                     lambda: self._stamps.have_passed(signed.signer, self.group.now_ms), _CATCH_UP_S
                 )
             self.check_rights(signed, request, question)
-            if is_unchecked and isinstance(question, s.Retrieve) and question.leaf is None:
+            if isinstance(question, s.Retrieve) and question.leaf is None and is_unchecked:
                 question = s.RetrieveUnchecked(question.shard, question.receipt)
             outcome = await self.answer(signed, request, question, payload)
             if isinstance(outcome.body, s.NoRoom):

@@ -29,10 +29,10 @@ CALM = {"max_response_time_ms": 10**7, "lease_ms": 10**8, "audit_period_ms": 10*
 class Refuser(Storer):
     """It lists nothing, with an excuse that it does not sign."""
 
-    async def on_ask(self, signed, *rest):
+    async def on_ask(self, signed, payload):
         if isinstance(decode_any(signed.peek(Request).body, s.Question), s.ListShards):
             return Parcel(encode(s.Declined("busy")))
-        return await super().on_ask(signed, *rest)
+        return await super().on_ask(signed, payload)
 
 
 def trickle(network, storer):

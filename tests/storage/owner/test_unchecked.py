@@ -104,3 +104,21 @@ def test_junk_that_the_reader_never_sees_ends_the_unchecked_reads(play):
         assert 0 < len(asked) <= 2
 
     play(story, faults=dict.fromkeys(["node2", "node3"], Parts(storer=Spoiling)))
+
+
+def test_a_storer_that_overrides_on_ask_sees_them(play):
+    sizes = []
+
+    class Watching(Storer):
+        async def on_ask(self, signed, payload):
+            answer = await super().on_ask(signed, payload)
+            sizes.append(len(answer.payload))
+            return answer
+
+    async def story(world):
+        owner, _ = await stored(world)
+        sizes.clear()
+        assert b"".join(await owner.get_unchecked("object")) == DATA
+        assert sum(sizes) > len(DATA) // 4
+
+    play(story, faults=dict.fromkeys(["node2", "node3"], Parts(storer=Watching)))
