@@ -28,6 +28,7 @@ from bard.node.http.actions import NodeActions
 from bard.node.http.api import Api
 from bard.node.http.overview import OverviewCache
 from bard.node.http.pages import TOKEN_FILE, DashboardToken, Pages
+from bard.node.journal import ReplicatedState, read_journal
 from bard.node.log_entries import log_entries
 from bard.node.logging_setup import start_logging
 from bard.node.node import HONEST, Node, Parts
@@ -115,6 +116,7 @@ async def _serve(
         settings.parity,
         settings.repair_after_ms,
         parts,
+        await _offload(partial(ReplicatedState, charter, read_journal(database))),
     )
     listen = str(settings.listen or "")
 

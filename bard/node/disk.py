@@ -24,6 +24,9 @@ from bard.wire.codec import Buffer
 DATABASE_VERSION = 2
 BALLAST_BYTES = 4 << 20
 RESERVE_BYTES = 32 << 20
+# A checkpoint syncs scattered pages inside a commit, and so holds the event loop for each of them.
+_CHECKPOINT_PAGES = 200
+_CACHE_KIB = 8 << 10  # room for the inner pages of a terabyte's indexes
 _TEMPORARY = ".bard-partial-"
 # After these SQLite may have undone the open transaction, which memory still reflects.
 _FATAL = ("SQLITE_FULL", "SQLITE_IOERR", "SQLITE_CORRUPT", "SQLITE_NOTADB", "SQLITE_NOMEM")
@@ -77,6 +80,8 @@ class SqliteDatabase:
             self._connection.execute("PRAGMA journal_mode = WAL")
             self._connection.execute("PRAGMA synchronous = FULL")
             self._connection.execute("PRAGMA secure_delete = FAST")  # no write just to zero a page
+            self._connection.execute(f"PRAGMA wal_autocheckpoint = {_CHECKPOINT_PAGES}")
+            self._connection.execute(f"PRAGMA cache_size = -{_CACHE_KIB}")
             if version < DATABASE_VERSION:
                 self._connection.execute(f"PRAGMA user_version = {DATABASE_VERSION}")
             self._connection.execute("BEGIN")

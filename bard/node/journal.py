@@ -3,11 +3,25 @@
 from collections.abc import Mapping, Sequence
 
 from bard.rsm.certificates import CertifiedNote
+from bard.rsm.replica import Replayed
 from bard.storage.host import Database
+from bard.storage.ledger.ledger import Ledger
 from bard.wire.codec import encode
+from bard.wire.roster import Charter
+from bard.witness.service import Witness
 
 # REPLACE would move the row, and so write its index too.
 _WRITE = "INSERT INTO journal VALUES (?, ?) ON CONFLICT (key) DO UPDATE SET value = excluded.value"
+
+
+class ReplicatedState:
+    """The state of all three levels, as a journal leaves it. Any thread may make it."""
+
+    def __init__(self, charter: Charter, saved: Mapping[str, bytes]) -> None:
+        self.ledger = Ledger()
+        self.witness = Witness(self.ledger)
+        self.replayed = Replayed(charter, self.witness, saved)
+        self.witness.events.clear()  # they were acted on before
 
 
 def read_journal(database: Database) -> dict[str, bytes]:

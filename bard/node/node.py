@@ -15,7 +15,7 @@ from bard.net.transport import Parcel, Peer
 from bard.node.devices.calls import DeviceCall
 from bard.node.diagnostics import AskDiagnostics, Diagnostics
 from bard.node.driver import Driver
-from bard.node.journal import read_journal
+from bard.node.journal import ReplicatedState, read_journal
 from bard.node.rescue import AskConsent, AskProgress, Rescuer
 from bard.rsm.certificates import CertifiedNote
 from bard.rsm.engine import Engine
@@ -24,7 +24,6 @@ from bard.storage import records as s
 from bard.storage.accusations import Accusations
 from bard.storage.announcements import Announcements, AskVersion
 from bard.storage.host import Host
-from bard.storage.ledger.ledger import Ledger
 from bard.storage.mender.mender import Mender
 from bard.storage.mender.patch_server import PatchServer
 from bard.storage.mender.tolls import Tolls
@@ -50,7 +49,7 @@ from bard.wire.signed import Signer
 from bard.witness.cases import Closed
 from bard.witness.outbox import WitnessOutbox
 from bard.witness.records import Bound
-from bard.witness.service import Vowed, Witness
+from bard.witness.service import Vowed
 
 Call = (
     s.Ask
@@ -100,11 +99,14 @@ class Node:
         parity: int | None,
         repair_after_ms: int,
         parts: Parts = HONEST,
+        state: ReplicatedState | None = None,
     ) -> None:
+        """Without a `state` it replays the journal itself, which holds the loop meanwhile."""
+        state = state or ReplicatedState(charter, read_journal(host.database))
         self.host = host
         self.monitors: dict[str, StorerMonitor] = {}
         self._monitoring: dict[str, list[asyncio.Task[None]]] = {}
-        self._build_log(signer, charter, parts)
+        self._build_log(signer, charter, state, parts)
         self._build_storage(data_secret, parity, repair_after_ms, parts)
         self._bound: dict[bytes, CertifiedNote | None] = {}
         self._tasks = asyncio.TaskGroup()
@@ -113,21 +115,21 @@ class Node:
         self._linked_by: Roster | None = None
         self._update_links()
 
-    def _build_log(self, signer: Signer, charter: Charter, parts: Parts) -> None:
-        """Make levels 1 and 2, replay the journal, and make the views that level 3 gets."""
-        ledger, session = Ledger(), self.host.random.randrange(1, 2**49)
-        self.witness = Witness(ledger)
+    def _build_log(
+        self, signer: Signer, charter: Charter, state: ReplicatedState, parts: Parts
+    ) -> None:
+        """Make levels 1 and 2, and the views that level 3 gets."""
+        session = self.host.random.randrange(1, 2**49)
+        self.witness = state.witness
         linger_ms = min(_LINGER_MS, charter.open().rules.heartbeat_ms)
         self.outbox = WitnessOutbox(signer.name, self.witness, linger_ms, hooks=self)
-        saved = read_journal(self.host.database)
         self.replica = parts.replica(
-            signer, charter, self.witness, self.outbox, saved, session, monotonic_ms()
+            signer, charter, self.witness, self.outbox, state.replayed, session, monotonic_ms()
         )
-        self.witness.events.clear()  # of entries that were replayed
         engine = Engine(self.replica, session)
         self.driver = parts.driver(self.host, engine, self._after_poll, self.outbox.deadline_ms)
         self.group = GroupView(self.replica, self.witness)
-        self.ledger = LedgerView(ledger, self.group)
+        self.ledger = LedgerView(state.ledger, self.group)
         self.rescuer = Rescuer(self.host, self.group, self.driver)
 
     def _build_storage(
@@ -386,4 +388,5 @@ class Node:
         # Else one member could spend another's quota by replaying its requests.
         if (ask.request.signer, ask.request.identity) != peer:
             return Parcel(encode(s.Declined("invalid")))
-        return await self.storer.on_ask(ask.request, request.payload, ask.is_unchecked)
+        on_ask = self.storer.on_unchecked_ask if ask.is_unchecked else self.storer.on_ask
+        return await on_ask(ask.request, request.payload)

@@ -31,6 +31,19 @@ _RESENDS, _RESEND_REFILL_TIMEOUTS = 32, 8  # each peer's ration of repeated mess
 _ALWAYS_HEARD = (m.Status, m.Bill, m.Payment, m.Handovers)
 
 
+class Replayed(dict[str, bytes]):
+    """A journal's keys and values, with the log that they give.
+
+    Replaying checks the signatures in up to a checkpoint's worth of entries. It touches only the
+    service, so any thread can do it ahead, and hand the result to a `Replica` as its `saved`.
+    """
+
+    def __init__(self, charter: Charter, service: Service, saved: Mapping[str, bytes]) -> None:
+        super().__init__(saved)
+        self.journal = Journal()
+        self.log = Log(charter, service, self.journal, saved)
+
+
 class Replica:
     def __init__(
         self,
@@ -46,8 +59,9 @@ class Replica:
         self.me = signer.name
         self.source = source
         self.outbox: list[tuple[str, m.Message]] = []
-        self.journal = Journal()
-        self.log = Log(charter, service, self.journal, saved)
+        replayed = saved if isinstance(saved, Replayed) else Replayed(charter, service, saved)
+        self.journal = replayed.journal
+        self.log = replayed.log
         self.accounts = Accounts(signer, self.journal, saved.get("accounts"), self.send, session)
         self.catch_up = CatchUpClient(self.log, signer, self.send, self.accounts)
         self.transfer_incentives = TransferIncentives(

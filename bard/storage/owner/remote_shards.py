@@ -118,10 +118,14 @@ class RemoteShards:
             infos = decode_any(checked.payload, list[s.StoreInfo])
             if tuple(info.shard for info in infos) != checked.body.shards:
                 raise Malformed("The infos are not those of the listed shards.")
+            adopted = 0
             for info in infos:
                 known = ours.pop(shard := info.shard, None)
                 if shard.key <= last and (known is None or not known.confirmed):
+                    if adopted == s.BATCH:  # each changes a page of several indexes
+                        await self._catalogue.pause()
                     self._adopt(storer, info)
+                    adopted += 1
         except Malformed:
             log.warning("%s gives a list that cannot be true.", storer)
             raise Unanswered(storer, "lied") from None
