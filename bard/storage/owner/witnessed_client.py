@@ -102,10 +102,15 @@ class WitnessedClient(StorerClient):
 
     def _may_count(self, name: str) -> bool:
         """Whether nothing speaks against it that an answer to some other question could hide."""
-        may_idle = self.group.roster.version == 1 or self._witness.is_idling(name)  # 1 cannot tell
-        is_sitting = may_idle and self._is_overdue(name)
-        owes_answer = name in self.failing or (is_sitting and not self.group.is_stalled())
+        owes_answer = name in self.failing or (self._may_idle(name) and self._is_overdue(name))
         return not owes_answer and not self._announcements.is_left_behind(name)
+
+    def _may_idle(self, name: str) -> bool:
+        """Whether a wait for our case may be its own doing. Version 1 keeps no record of that."""
+        if self.group.roster.version > 1:
+            return self._witness.is_idling(name)
+        first = self._witness.cases_against(name)[:1]
+        return any(one.request.signer == self.me for one in first) and not self.group.is_stalled()
 
     def has_lied(self, name: str) -> bool:
         return self._accusations.has_lied(name)
@@ -188,10 +193,10 @@ class WitnessedClient(StorerClient):
         if isinstance(question, s.RetrieveUnchecked):
             question = s.Retrieve(question.shard, question.receipt)
         if isinstance(question, s.Store):
-            self._missed_store.add(name)
             share = shares_of(self.group.roster, name).get(self.me, 0)
             if max(self._catalogue.used[name], question.info.size) > share:
                 return
+            self._missed_store.add(name)
         if self.group.roster.is_seated(name) and not self.has_lied(name):
             self._unanswered[name].add(question, payload, self._witness.turns_of(name))
 

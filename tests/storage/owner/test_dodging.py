@@ -4,6 +4,7 @@ import asyncio
 from collections import Counter
 
 import pytest
+from msgspec.structs import replace
 
 from bard.lab.sim.events import Events
 from bard.node.node import Parts
@@ -146,3 +147,83 @@ def test_a_storer_that_draws_its_list_out_is_challenged_and_renewed_meanwhile(pl
         assert asked[s.Retrieve] >= CHALLENGES and asked[s.Renew]
 
     play(story, heartbeat_ms=4000, lease_ms=300_000)
+
+
+def test_a_stalled_log_does_not_make_a_storer_count_that_sits_on_a_case(play):
+    async def story(world):
+        node = world["node1"].node
+        world["node3"].node.storer.is_sitting = True
+        asking = asyncio.ensure_future(node.storer_client._escalate("node3", s.Ping(), b""))
+        await asyncio.sleep(70)
+        world["node4"].crash()
+        world["node5"].crash()
+        await asyncio.sleep(20)
+        assert node.group.is_stalled()
+        assert node.storer_client.is_reachable("node3")
+        assert not node.storer_client.is_available("node3")
+        asking.cancel()
+
+    play(story, faults=DEAF, max_response_time_ms=200_000, audit_period_ms=200_000)
+
+
+def test_by_the_first_rules_another_members_case_keeps_no_storer_from_counting(play):
+    async def story(world):
+        world["node3"].node.storer.is_sitting = True  # as while it sends a large answer
+        clients, asking = [world[name].node.storer_client for name in ("node2", "node1")], []
+        for client in clients:
+            asking.append(asyncio.ensure_future(client._escalate("node3", s.Ping(), b"")))
+            await asyncio.sleep(5)
+        await asyncio.sleep(70)
+        assert [client.is_available("node3") for client in clients] == [False, True]
+        world["node3"].node.storer.is_sitting = False
+        await asyncio.gather(*asking)
+
+    rules = {"max_response_time_ms": 200_000, "audit_period_ms": 200_000}
+    play(story, faults=DEAF, version=1, older=["node5"], **rules)
+
+
+def test_a_store_beyond_the_share_spares_a_storer_no_later_shard(play):
+    async def story(world):
+        client = world["node1"].node.storer_client
+        await store_some(world, count=1)
+        (info,) = world["node3"].node.storer.shard_store.page("node1", b"")[:1]
+        client.note_unanswered("node3", s.Store(replace(info, size=2**40)), b"")
+        world["node3"].node.storer.kinds = (s.Ping,)
+        with pytest.raises(Unanswered):
+            await client.request("node3", s.Ping())
+        assert client.takes_shards("node3")
+
+    play(story, faults=DEAF)
+
+
+def test_a_drawn_out_release_stops_while_a_challenge_is_open(play):
+    """The next batch could name the challenged shard, and so excuse it."""
+
+    async def story(world):
+        node, sent = world["node1"].node, []
+        await store_some(world, count=3)
+        monitor, storer = node.monitors["node3"], world["node3"].node.storer
+        release = storer._release
+
+        async def linger(signed, codings):
+            sent.append(codings)
+            await asyncio.sleep(2)
+            return await release(signed, codings)
+
+        storer._release, storer.kinds, storer.is_sitting = linger, (s.Retrieve,), True
+        first, second, _ = node.owner.catalogue.codings_on("node3")
+        node.owner.release_for_good(first)
+        await asyncio.sleep(0.5)
+        monitor._samples = 100
+        challenging = asyncio.ensure_future(monitor._take(monitor._challenge))  # as a stand-in
+        await asyncio.sleep(0.1)
+        assert monitor._unanswered
+        node.owner.release_for_good(second)
+        await asyncio.sleep(5)
+        assert sent == [(first,)]
+        storer.kinds, storer.is_sitting = (), False
+        await challenging
+        await asyncio.sleep(40)
+        assert (second,) in sent
+
+    play(story, faults=DEAF, audit_period_ms=30_000)
