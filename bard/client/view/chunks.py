@@ -28,7 +28,7 @@ _BYTES_PER_ROW = 400
 _ONE_READ_BYTES = 16 << 10  # a smaller chunk is read at one go, and not worth keeping decoded
 _SMALL_PACK_BYTES = 128 << 10
 _USUAL_PACK_BYTES = FULL_BYTES * 3 // 2  # at most; a backup on a fast line makes larger ones
-_TIMED_BYTES = 128 << 10  # a smaller chunk says little of the line
+_TIMED_BYTES = 128 << 10  # fewer say little of the line
 _MOST_SINGLES = 8  # chunks of one pack; their round trips then cost more than all of it
 _LEAST_SHARE = 4  # a pack is read ahead whole if one part in so many is wanted
 _FAST_SHARE = 1 / 6  # of a read's time limit, in which a fast line brings a pack
@@ -51,7 +51,8 @@ class Chunks:
         self._whole_packs = 0
         self._has_met_damage = False
         self._is_line_fast = False
-        self._chunk_s_per_byte = math.inf  # for the last one that was fetched alone
+        self._chunk_s_per_byte = math.inf  # for the last ones that were fetched alone
+        self._untimed = (0.0, 0)  # the seconds and bytes of those since
 
     def read(self, chunk_id: bytes) -> Chunk:
         if (chunk := self._cached(chunk_id)) is not None:
@@ -146,10 +147,17 @@ class Chunks:
         if (chunk := self._cached(chunk_id)) is None:
             started_s = time.monotonic()
             chunk = ChunkReader(self._index, in_parts=True).read(chunk_id)
-            if len(chunk) >= _TIMED_BYTES:
-                self._chunk_s_per_byte = (time.monotonic() - started_s) / len(chunk)
+            self._time_line(time.monotonic() - started_s, len(chunk))
             self._chunks.put(chunk_id, chunk, len(chunk) + _BYTES_PER_ROW)
         return chunk
+
+    def _time_line(self, seconds: float, size: int) -> None:
+        with self._keeping:
+            if size < _TIMED_BYTES:
+                seconds, size = seconds + self._untimed[0], size + self._untimed[1]
+            self._untimed = (seconds, size) if size < _TIMED_BYTES else (0.0, 0)
+            if size >= _TIMED_BYTES:
+                self._chunk_s_per_byte = seconds / size
 
     def _fetch_pack(self, name: str) -> None:
         if self._packs.get(name):

@@ -116,7 +116,7 @@ class TransferQueue:
             took_s = self._clock() - began_s
             # Neither a small object nor a quick failure says anything of the line.
             if turn.size > SMALL_BYTES and (is_done or took_s > _TARGET_S):
-                self._measure(turn.size * self._running / max(took_s, 0.001))
+                self._measure(turn.size * self._running / max(took_s, 0.001), turn.size)
             self._running -= 1
             self._changed.fire()
 
@@ -145,6 +145,8 @@ class TransferQueue:
             self._waiting.remove(place)
             self._changed.fire()
 
-    def _measure(self, bytes_per_s: float) -> None:
-        self._allowed = max(1, min(MOST_AT_ONCE, int(bytes_per_s * _TARGET_S / TYPICAL_BYTES)))
+    def _measure(self, bytes_per_s: float, size: int = TYPICAL_BYTES) -> None:
+        """Allow for the line's rate. After a transfer above the typical size, more may follow."""
+        fitting = int(bytes_per_s * _TARGET_S / max(size, TYPICAL_BYTES))
+        self._allowed = max(1, min(MOST_AT_ONCE, fitting))
         self._measured_s = self._clock()

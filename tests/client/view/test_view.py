@@ -218,17 +218,21 @@ def test_the_cache_drops_what_was_used_longest_ago():
     assert cache.get("d") == "D"
 
 
+@pytest.mark.parametrize("files", [1, 112])
 @pytest.mark.parametrize(("seconds_each", "is_whole"), [(0, True), (30, False)])
 def test_a_large_pack_is_fetched_whole_only_if_it_would_come_in_time(
-    rig, monkeypatch, seconds_each, is_whole
+    rig, monkeypatch, seconds_each, is_whole, files
 ):
     monkeypatch.setattr(writer.ChunkWriter, "_is_store_fast", lambda self: True)
     rig.store = RangedStore(Path("store"))
-    rig.write("film", data := noise(7 * MIB))
+    data, size = noise(7 * MIB), 7 * MIB // files
+    parts = {f"{at:08}": data[at : at + size] for at in range(0, len(data), size)}
+    for name, part in parts.items():
+        rig.write(name, part)
     rig.backup()
     rig.store.forget_calls()
     clock = Mock(monotonic=lambda: seconds_each * len(rig.store.ranges))
     monkeypatch.setattr(chunks, "time", clock)
     with viewing(rig) as view:
-        assert content(view, b"film") == data
+        assert {name: content(view, name.encode()) for name in parts} == parts
     assert bool(rig.store.data_gets()) == is_whole

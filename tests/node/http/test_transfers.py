@@ -13,14 +13,15 @@ async def settle():
         await asyncio.sleep(0)
 
 
+@pytest.mark.parametrize("size", [PART, 2 * PART])
 @pytest.mark.parametrize(
     ("took_s", "idle_s", "at_once"),
     [(0.1, 0, MOST_AT_ONCE), (20, 0, 3), (200, 0, 1), (0.1, 600, 1)],
 )
-async def test_as_many_uploads_go_at_once_as_the_line_lately_carried(took_s, idle_s, at_once):
+async def test_as_many_uploads_go_at_once_as_the_line_lately_carried(took_s, idle_s, at_once, size):
     now_s, started = 0, []
     queue = TransferQueue(lambda: now_s)
-    async with queue.turn(PART):
+    async with queue.turn(size):
         now_s += took_s
     now_s += idle_s
 
