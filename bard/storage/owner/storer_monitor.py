@@ -76,9 +76,15 @@ class StorerMonitor:
     async def _stand_in(self, step: _Step) -> None:
         """Take a step while a pass lingers: a storer can draw its list out for weeks."""
         while True:
-            await asyncio.sleep(longest_s := _LONGEST_PASS * self._owner.storer_client.patience_s)
+            await asyncio.sleep(longest_s := self._longest_pass_s())
             if self._running and monotonic_ms() > self._pass_began_ms + 1000 * longest_s:
                 await self._take(step)
+
+    def _longest_pass_s(self) -> float:
+        """For how long a step waits for the others: well within an audit, even a short one."""
+        patience_s = self._owner.storer_client.patience_s
+        audit_s = self._group.rules.audit_period_ms / 1000
+        return min(_LONGEST_PASS * patience_s, max(audit_s / 4, patience_s / 2))
 
     async def _take(self, step: _Step) -> bool:
         """Take a step unless it is under way, and return whether all of it was answered."""
