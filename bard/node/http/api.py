@@ -49,13 +49,14 @@ log = logging.getLogger(__name__)
 
 
 class Objects(Protocol):
-    """The member's stored objects. `storage.owner.Owner` provides them."""
+    """The member's stored objects. `storage.owner.Owner` provides them.
+
+    They may also have `get_unchecked`, which is like `get` but returns pieces that it did not hash.
+    """
 
     async def put(self, name: str, data: bytes, headroom: bool = False) -> None: ...
 
     async def get(self, name: str) -> bytes: ...
-
-    async def get_unchecked(self, name: str) -> Sequence[Buffer]: ...
 
     async def get_range(self, name: str, start: int, stop: int) -> tuple[int, bytes]: ...
 
@@ -305,8 +306,8 @@ class Api:
         if not self._downloads.has_room():  # A small one need not wait.
             size = dict(await self._objects.list(name, limit=1)).get(name, 0)
         async with self._downloads.turn(size) as turn:
-            objects = self._objects
-            pieces = [await objects.get(name)] if is_checked else await objects.get_unchecked(name)
+            get_pieces = None if is_checked else getattr(self._objects, "get_unchecked", None)
+            pieces = await get_pieces(name) if get_pieces else [await self._objects.get(name)]
             turn.size = sum(map(len, pieces))
         return pieces
 

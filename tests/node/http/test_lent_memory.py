@@ -90,3 +90,9 @@ def test_an_unchecked_read_arrives_whole_from_its_pieces(server, client, monkeyp
     monkeypatch.setattr(api, "borrowed", Mock(side_effect=PermissionError))
     assert client.get_unchecked("a") == LARGE
     assert client.routes == ["lent", "lent", "lent", "objects"]
+
+
+def test_an_unchecked_read_of_objects_that_offer_none_is_a_checked_one(server, client, monkeypatch):
+    monkeypatch.delattr(type(server.objects), "get_unchecked")
+    client.put("a", LARGE)
+    assert client.get_unchecked("a") == LARGE
