@@ -93,6 +93,8 @@ def _member(node: Node, member: Member) -> MemberStatus:
         notes += [f"for {format_duration(away_ms)}"] if away_ms > 0 else []
     else:
         state = "recovering" if group.now_ms < standing.recovering_until_ms else "active"
+    if name in node.storer_client.suspects and member.standing == "seated":
+        notes.append("failed a challenge, and does not count until its other shards are checked")
     if node.replica.accounts.is_ignored(name) and state != "away":
         notes.append("ignored until it pays its debt")
     if patched := node.storer.shard_store.patches.sizes[name]:
@@ -123,7 +125,7 @@ def _left_out(node: Node, name: str) -> str:
 
 def _backups(node: Node) -> BackupStatus:
     def is_usable(name: str) -> bool:
-        return node.group.roster.is_seated(name) and node.storer_client.is_available(name)
+        return node.group.roster.is_seated(name) and node.storer_client.is_counted(name)
 
     health = node.owner.catalogue.health()
     margins = [

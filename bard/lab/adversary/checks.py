@@ -182,7 +182,7 @@ class Watch:
             paths = [shard_path(group.me, one.shard.key) for one in placed if one.confirmed]
             # A shard from the last second may not have been dropped yet.
             older, self._held[pair] = set(self._held.get(pair, ())) & set(paths), paths
-            counts = group.roster.is_seated(storer) and node.storer_client.is_available(storer)
+            counts = group.roster.is_seated(storer) and node.storer_client.is_counted(storer)
             if not older or any(path in files for path in older):
                 self._empty_since_ms.pop(pair, None)
                 continue

@@ -21,6 +21,7 @@ _CODING = "SELECT coding, name, size, generation, k, width, state, holders FROM 
 _REMNANTS = f"{_CODING} INDEXED BY remnants_by_name WHERE state = 'found'"
 _PLACED = "SELECT storer, key, size, place, confirmed, receipt FROM placed"
 _BY_TASK = "INDEXED BY placed_by_task"  # or SQLite would rather read all of a storer's rows
+_IS_WANTED = "released = 0 AND confirmed"
 NO_LEASE = -(2**60)
 # Values of `placed.released`, which is 0 for a shard that we want. A kept one has in `leased_ms`
 # the time at which to ask again.
@@ -276,6 +277,22 @@ class Catalogue:
     def between(self, storer: str, first: bytes, last: bytes, limit: int = -1) -> list[PlacedShard]:
         condition = "storer = ? AND key BETWEEN ? AND ? ORDER BY key LIMIT ?"
         return self._placed(condition, storer, first, last, limit)
+
+    def is_wanted(self, storer: str, shard: Shard) -> bool:
+        """Whether the storer has confirmed the shard, and we have not released it."""
+        return bool(self._placed(f"storer = ? AND key = ? AND {_IS_WANTED}", storer, shard.key))
+
+    async def first_wanted(self, storer: str, first: bytes) -> PlacedShard | None:
+        """The first such shard from this key on. Any number of others may lie before it."""
+        query = f"SELECT key, {_IS_WANTED} FROM placed WHERE storer = ? AND key >= ?"
+        rows = 1
+        while page := self._all(f"{query} ORDER BY key LIMIT ?", storer, first, rows):
+            for key, is_wanted in page:
+                if is_wanted:
+                    return self.between(storer, key, key)[0]
+            first, rows = page[-1][0] + b"\0", min(4 * rows, paging.READ_ROWS)
+            await self.pause_for(len(page))
+        return None
 
     def codings_on(self, storer: str) -> Iterator[bytes]:
         """Yield the ids of the codings that have a shard there, in order. It reads ahead."""

@@ -39,6 +39,7 @@ class JudgingClient(StorerClient):
         self.group = group
         self.slow: set[str] = set()  # they answered our last escalation
         self.failing: set[str] = set()  # a challenge of theirs is unanswered
+        self.suspects: set[str] = set()  # see `ChallengePlan`
         self._witness = witness
         self._accusations = accusations
         self._announcements = announcements
@@ -59,11 +60,15 @@ class JudgingClient(StorerClient):
         return is_linked and name not in self.silent and not self.has_lied(name)
 
     def is_available(self, name: str) -> bool:
-        """Whether its shards count: it answers, in time, and its challenges too."""
+        """Whether it answers, in time, and its challenges too."""
         answers = self.is_reachable(name) or (
             name in self.slow and self.is_active(name) and not self._is_overdue(name)
         )
         return answers and self._may_count(name)
+
+    def is_counted(self, name: str) -> bool:
+        """Whether its shards count. A suspect's do not, though it is still read and given more."""
+        return self.is_available(name) and name not in self.suspects
 
     def _may_count(self, name: str) -> bool:
         """Whether nothing speaks against it that an answer to some other question could hide."""

@@ -79,10 +79,11 @@ class RemoteShards:
 
     def _write_off(self, placed: PlacedShard, excuse: s.Body) -> None:
         """Drop a shard from the catalogue, for which its storer has given a true excuse."""
+        was_wanted = self._catalogue.is_wanted(placed.storer, placed.shard)
         self._catalogue.drop(placed.storer, placed.shard)
         if isinstance(excuse, s.Released):
             self._catalogue.disown(placed.shard.coding)
-        else:
+        elif was_wanted or not isinstance(excuse, s.Missing):  # else it was never due to hold it
             self._on_loss(placed.storer)
 
     async def reconcile(self, storer: str) -> None:

@@ -55,7 +55,7 @@ class Repairer:
             await asyncio.sleep(tick_ms / 1000)
             for name in self._owner.storers():
                 spell = self.spells_ms.get(name, 0)
-                if self._owner.storer_client.is_available(name):
+                if self._owner.storer_client.is_counted(name):
                     spell = min(max(0, spell) + tick_ms, self._repair_after_ms)
                 else:
                     spell = min(0, spell) - tick_ms
@@ -79,12 +79,12 @@ class Repairer:
     def _counts(self, name: str) -> bool:
         """Whether a holder's shards count: it lends, and has not been away for `repair_after`."""
         is_gone = self.spells_ms.get(name, 0) <= -self._repair_after_ms
-        is_gone = is_gone and not self._owner.storer_client.is_available(name)
+        is_gone = is_gone and not self._owner.storer_client.is_counted(name)
         return not is_gone and name in self._owner.candidates()
 
     def _counts_now(self, name: str) -> bool:
         """Whether a holder's shards count without any grace: it lends, and is here."""
-        return self._owner.storer_client.is_available(name) and name in self._owner.candidates()
+        return self._owner.storer_client.is_counted(name) and name in self._owner.candidates()
 
     def _takers(self) -> list[str]:
         """The members who would take a shard now, and whose shard would count."""
@@ -93,7 +93,7 @@ class Repairer:
             name
             for name in self._owner.candidates()
             if not client.is_refusing(name)
-            and (client.is_available(name) or (client.takes_shards(name) and self._counts(name)))
+            and (client.is_counted(name) or (client.takes_shards(name) and self._counts(name)))
         ]
 
     def _needs_recoding(self, k: int, holders: str) -> bool:
@@ -238,7 +238,7 @@ class Repairer:
                     f"A repair needs {owner.parity + 1} other members who answer and have room."
                 )
             data, takers, is_weak = await owner.read(coding), self._takers(), shortfall > 0
-            prompt = [name for name in takers if owner.storer_client.takes_shards(name)]
+            prompt = [*filter(counts, filter(owner.storer_client.takes_shards, takers))]
             if is_weak and len(prompt) > owner.parity:
                 takers = prompt
             if not must_recode and is_wanted():

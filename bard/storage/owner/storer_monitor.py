@@ -8,20 +8,17 @@ release, which would excuse it.
 import asyncio
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from itertools import islice
 
 from bard.storage import records as s
-from bard.storage.owner.catalogue import PlacedShard
+from bard.storage.owner.challenge_plan import CHALLENGES, ChallengePlan, Drawn
 from bard.storage.owner.owner import Owner
 from bard.storage.owner.storer_client import Unanswered
 from bard.storage.waiting import Notifier, monotonic_ms
 
-CHALLENGES = 4  # for each storer in each audit
-
 _LONGEST_PASS = 12  # patiences, after which challenges and renewals wait no longer for the rest
 
 _Step = Callable[[], Awaitable[None]]
-_Challenge = tuple[PlacedShard, int]  # a shard and a leaf
+_Challenge = tuple[Drawn, int]  # a shard and a leaf
 
 
 class StorerMonitor:
@@ -34,8 +31,8 @@ class StorerMonitor:
         self._wakeup = Notifier()
         self._is_nudged = False
         self._must_compare = True
-        self._samples = 1  # random challenges still to make; a restart must not clear a failure
-        self._sweep_from: bytes | None = None  # while every shard is to be challenged
+        suspects = owner.storer_client.suspects
+        self._plan = ChallengePlan(owner.host, owner.catalogue, storer, suspects)
         self._unanswered: list[_Challenge] = []
         self._running: set[_Step] = set()
         self._pass_began_ms = monotonic_ms()
@@ -55,16 +52,17 @@ class StorerMonitor:
 
     def audit(self) -> None:
         """Challenge the storer on a few random shards, and compare its list."""
-        self.is_auditing, self._samples = True, CHALLENGES
+        self.is_auditing = True
+        self._plan.add_samples(CHALLENGES)
         self.compare()
 
     def challenge_once(self) -> None:
-        self._samples = min(self._samples + 1, CHALLENGES)
+        self._plan.add_samples(1)
         self.nudge()
 
     def suspect(self) -> None:
         """Challenge the storer on every shard. It has lost one, so it may have lost more."""
-        self._sweep_from = self._sweep_from or b""
+        self._plan.note_loss()
         self.nudge()
 
     async def run(self) -> None:
@@ -177,9 +175,8 @@ class StorerMonitor:
     async def _challenge(self) -> None:
         """Make the due challenges, an audit's worth at once: else dawdling would thin them out."""
         while self._is_bound():
-            self._unanswered = self._unanswered or [*islice(iter(self._draw, None), CHALLENGES)]
+            self._unanswered = self._unanswered or await self._draw()
             if not self._unanswered:
-                self._sweep_from = None  # only now, or a loss in its last batch would restart it
                 return
             failures = await asyncio.gather(*map(self._put_challenge, self._unanswered))
             for failure in filter(None, failures):
@@ -187,12 +184,14 @@ class StorerMonitor:
             self._settle_challenges()
 
     async def _put_challenge(self, challenge: _Challenge) -> Unanswered | None:
-        placed, leaf = challenge
+        (drawn, leaf), owner = challenge, self._owner
+        placed = drawn.placed
         try:
-            if self._first_from(placed.shard.key, placed.shard.key):
-                await self._owner.remote_shards.challenge_patiently(placed, leaf)
+            is_placed = owner.catalogue.between(self._storer, placed.shard.key, placed.shard.key)
+            if not (is_placed and await owner.remote_shards.challenge_patiently(placed, leaf)):
+                self._plan.note_excuse(drawn)
         except Unanswered as error:
-            self._owner.storer_client.failing.add(self._storer)
+            owner.storer_client.failing.add(self._storer)
             return error
         if challenge in self._unanswered:
             self._unanswered.remove(challenge)
@@ -202,21 +201,6 @@ class StorerMonitor:
         self._unanswered = []
         self._owner.storer_client.failing.discard(self._storer)
 
-    def _draw(self) -> _Challenge | None:
-        """The next shard and leaf to challenge, if any is due."""
-        placed = None
-        while placed is None and self._samples:
-            self._samples -= 1
-            placed = self._first_from(self._owner.host.random.randbytes(16)) or self._first_from(
-                b""
-            )
-            placed = placed if placed and placed.confirmed else None
-        while placed is None and self._sweep_from is not None:
-            if (placed := self._first_from(self._sweep_from)) is None:
-                break
-            self._sweep_from = placed.shard.key + b"\0"
-            placed = placed if placed.confirmed else None
-        return (placed, self._owner.remote_shards.draw_leaf(placed)) if placed else None
-
-    def _first_from(self, first: bytes, last: bytes = s.LAST_KEY) -> PlacedShard | None:
-        return next(iter(self._owner.catalogue.between(self._storer, first, last, 1)), None)
+    async def _draw(self) -> list[_Challenge]:
+        draw_leaf = self._owner.remote_shards.draw_leaf
+        return [(drawn, draw_leaf(drawn.placed)) for drawn in await self._plan.next_batch()]

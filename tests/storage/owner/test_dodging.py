@@ -9,8 +9,8 @@ from msgspec.structs import replace
 from bard.lab.sim.events import Events
 from bard.node.node import Parts
 from bard.storage import records as s
+from bard.storage.owner.challenge_plan import CHALLENGES
 from bard.storage.owner.storer_client import Unanswered
-from bard.storage.owner.storer_monitor import CHALLENGES
 from bard.storage.storer.storer import Refusal, Storer
 from tests.storage.steps import held, store_some
 
@@ -214,7 +214,7 @@ def test_a_drawn_out_release_stops_while_a_challenge_is_open(play):
         first, second, _ = node.owner.catalogue.codings_on("node3")
         node.owner.release_for_good(first)
         await asyncio.sleep(0.5)
-        monitor._samples = 100
+        monitor._plan.samples = 100
         challenging = asyncio.ensure_future(monitor._take(monitor._challenge))  # as a stand-in
         await asyncio.sleep(0.1)
         assert monitor._unanswered
@@ -224,6 +224,6 @@ def test_a_drawn_out_release_stops_while_a_challenge_is_open(play):
         storer.kinds, storer.is_sitting = (), False
         await challenging
         await asyncio.sleep(40)
-        assert (second,) in sent
+        assert second in sent[1]
 
     play(story, faults=DEAF, audit_period_ms=30_000)
