@@ -1,7 +1,8 @@
 """Looks for a strategy that pays: each duty left out, random ones, and changes to the best so far.
 
 Two runs differ a little by chance, and climbing would mistake that for a gain. So a strategy pays
-only if it beats obedience by `MARGIN`, and does so again in longer runs on other seeds.
+only if it beats obedience by `MARGIN`, and does so again in longer runs on other seeds. Where
+holders mend, chance is as large as the margin, so a close result takes more of those runs.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -25,7 +26,7 @@ MARGIN = 0.005  # of the obedient utility
 _ROUND = 8  # trials at once, whatever the number of cores, so that a seed replays
 _ARENA_WEIGHTS = {"alone": 5, "sleeper": 2, "short leases": 2, "pair": 1, ABSENT_OWNER: 2}
 _PARENTS = 4  # in each arena
-_RETRIALS = 3
+_RETRIALS, _CLOSE_RETRIALS = 3, 15
 _MOST_MOVES = 6
 _BUSIEST = "sleeper"  # the arena in which the most kinds travel
 
@@ -58,6 +59,14 @@ class Tried:
         } | asdict(payoff)
 
 
+def _middle(runs: list[Tried]) -> Tried:
+    """The run that speaks for all: one that breaks a promise, or else that of the middle gain."""
+    middle = median_low(one.gain for one in runs)
+    tried = max(runs, key=lambda one: (bool(one.measured.broken), one.gain == middle))
+    tried.pays = middle > MARGIN and not tried.measured.broken
+    return tried
+
+
 class Search:
     def __init__(self, seed: int, starmap: StarMap) -> None:
         self._seed = seed
@@ -65,6 +74,7 @@ class Search:
         self._starmap = starmap
         self._obedient: dict[_Run, int] = {}
         self._known: set[Strategy] = set()
+        self._confirmed: dict[Strategy, Tried] = {}
         self._travelled: set[tuple[Route, str]] = set()
         self.tried: list[Tried] = []
 
@@ -95,12 +105,16 @@ class Search:
 
     def confirm(self, strategy: Strategy) -> Tried:
         """Try a strategy on other seeds for twice as long, and return the middle result."""
-        seeds = range(self._seed + 1, self._seed + 1 + _RETRIALS)
-        again = self._try([(strategy, seed, 2 * HORIZON_S) for seed in seeds])
-        middle = median_low(one.gain for one in again)
-        tried = max(again, key=lambda one: (bool(one.measured.broken), one.gain == middle))
-        tried.pays = middle > MARGIN and not tried.measured.broken
-        return tried
+        if strategy not in self._confirmed:
+            again = self._retry(strategy, 1, _RETRIALS)
+            if _middle(again).pays and min(one.gain for one in again) < 2 * MARGIN:
+                again = self._retry(strategy, 1 + _RETRIALS, _CLOSE_RETRIALS)
+            self._confirmed[strategy] = _middle(again)
+        return self._confirmed[strategy]
+
+    def _retry(self, strategy: Strategy, first: int, count: int) -> list[Tried]:
+        seeds = range(self._seed + first, self._seed + first + count)
+        return self._try([(strategy, seed, 2 * HORIZON_S) for seed in seeds])
 
     def _try(self, runs: list[_Run]) -> list[Tried]:
         twins = [(Strategy(one.arena), seed, horizon_s) for one, seed, horizon_s in runs]
@@ -138,8 +152,9 @@ class Search:
         name = random.choices(list(_ARENA_WEIGHTS), list(_ARENA_WEIGHTS.values()))[0]
         names = [f"node{number + 1}" for number in range(ARENAS[name].members)]
         drawer = MoveDrawer(random, names, ARENAS[name].subjects, None)
-        rivals = [one for one in self.tried if one.measured.strategy.arena == name]
-        rivals = [one for one in rivals if one.measured.strategy.moves]
+        # Each once, or a strategy whose new moves did nothing would crowd out the other parents.
+        distinct = {one.measured.strategy: one for one in self.tried if one.measured.strategy.moves}
+        rivals = [one for strategy, one in distinct.items() if strategy.arena == name]
         best = sorted((one for one in rivals if not one.measured.broken), key=lambda one: -one.gain)
         if len(best) < _PARENTS or random.random() < 0.4:
             return Strategy(

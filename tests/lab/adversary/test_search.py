@@ -63,6 +63,19 @@ def test_a_gain_that_does_not_last_does_not_pay(monkeypatch):
     assert not any(one.pays or one.gain > 0 for one in tried)
 
 
+@pytest.mark.parametrize("true_gain", [0, 2 * MARGIN])
+def test_a_close_result_is_judged_by_more_runs_than_chance_can_sway(monkeypatch, true_gain):
+    def measure(strategy, seed, horizon_s):
+        luck = 1.5 * MARGIN * (1, 1, 1, -1, 0, -1, -1)[seed % 7]
+        gain = true_gain + luck if strategy.moves else 0
+        return Measured(strategy, Payoff(service=int(2e9 * (1 + gain))), None, set())
+
+    monkeypatch.setattr(search, "measure", measure)
+    strategy = Strategy(ABSENT_OWNER, (Misdeed("switch off"),))
+    searching = Search(0, lambda work, runs: [work(*run) for run in runs])
+    assert searching.confirm(strategy).pays == bool(true_gain)
+
+
 @pytest.mark.slow
 def test_a_minute_of_trials_finds_nothing_that_pays():
     command = [*BARD, "lab", "incentives", "--search", "--trials=8", "--json"]
