@@ -130,7 +130,9 @@ class TamperingReplica(Replica):
     def send(self, peer: str, message: m.Message) -> None:
         kind = type(message).__name__
         self.coalition.memory.note(kind, message, is_own=True)
-        steps = self._steps("send", kind, peer)
+        # Two cheats that turn each other's answers into questions would only flood each other.
+        is_plain = isinstance(message, m.Status) and peer in self.coalition.world.cheats
+        steps = [] if is_plain else self._steps("send", kind, peer)
         for reworked in self._rework("send", message, peer, steps):
             self._later(steps, partial(Replica.send, self, peer, reworked))
 
