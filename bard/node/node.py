@@ -366,6 +366,8 @@ class Node:
             ask = decode_any(request.head, Call)
         except Malformed:
             return Parcel(encode(s.Declined("invalid")))
+        if isinstance(ask, AskRosters) and not await self.roster_sync.await_ration(peer, ask):
+            return Parcel(encode(s.Declined("busy")))
         if peer.identity == INVITEE:
             return self.roster_sync.on_invitee_call(peer.name, ask)
         if isinstance(ask, DeviceCall):  # our own devices' calls go to `DeviceServer`

@@ -1,0 +1,50 @@
+"""A call for the rosters is tiny and its answer is not, so each caller has a ration."""
+
+import asyncio
+
+from bard.net.transport import Parcel, Peer
+from bard.storage.roster_sync import AskRosters, Rosters
+from bard.wire.codec import decode, encode
+from bard.wire.roster import READER
+
+ASKING = Parcel(encode(AskRosters(0)))
+
+
+async def flood(node, peer):
+    """Ask far more often than the ration allows, all at once."""
+    size = len((await node.on_call(peer, ASKING)).payload)
+    calls = [asyncio.ensure_future(node.on_call(peer, ASKING)) for _ in range((3 << 20) // size)]
+    await asyncio.sleep(0.1)
+    return asyncio.gather(*calls)
+
+
+def test_a_flood_of_calls_gets_a_ration_of_rosters(play):
+    async def story(world):
+        answers = await (await flood(world["node1"].node, Peer("node2", 0)))
+        assert 1 << 20 < sum(len(one.payload) for one in answers) < 1.5 * (1 << 20)
+
+    play(story)
+
+
+def test_a_stolen_key_keeps_neither_the_kit_nor_a_successor_waiting(play):
+    async def story(world):
+        node = world["node1"].node
+        flooding = await flood(node, Peer("node2", 0))
+        for peer in (Peer("node2", READER), Peer("node2", 1), Peer("node3", 0)):
+            answer = await asyncio.wait_for(node.on_call(peer, ASKING), 0.1)
+            assert decode(answer.payload, Rosters).charter == world.charter
+        await flooding
+
+    play(story)
+
+
+def test_a_kit_that_asks_again_and_again_is_slowed_and_never_refused(play):
+    async def story(world):
+        began_s, size = world.now_s, 0
+        while size < 2 << 20:
+            answer = await world["node1"].node.on_call(Peer("node2", READER), ASKING)
+            assert answer.payload
+            size += len(answer.payload)
+        assert world.now_s > began_s + 20
+
+    play(story)
