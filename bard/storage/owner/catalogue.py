@@ -282,17 +282,19 @@ class Catalogue:
         """Whether the storer has confirmed the shard, and we have not released it."""
         return bool(self._placed(f"storer = ? AND key = ? AND {_IS_WANTED}", storer, shard.key))
 
-    async def first_wanted(self, storer: str, first: bytes) -> PlacedShard | None:
-        """The first such shard from this key on. Any number of others may lie before it."""
-        query = f"SELECT key, {_IS_WANTED} FROM placed WHERE storer = ? AND key >= ?"
-        rows = 1
-        while page := self._all(f"{query} ORDER BY key LIMIT ?", storer, first, rows):
-            for key, is_wanted in page:
-                if is_wanted:
-                    return self.between(storer, key, key)[0]
+    async def wanted_keys(self, storer: str, first: bytes, count: int) -> list[bytes]:
+        """The keys of the first such shards from this key on, however many others lie between."""
+        query = f"""SELECT key, {_IS_WANTED} FROM placed WHERE storer = ? AND key >= ?
+        ORDER BY key LIMIT ?"""
+        keys: list[bytes] = []
+        rows = count
+        while True:
+            page = self._all(query, storer, first, rows)
+            keys += [key for key, is_wanted in page if is_wanted]
+            if len(keys) >= count or len(page) < rows:
+                return keys[:count]
+            await self.pause_for(rows)
             first, rows = page[-1][0] + b"\0", min(4 * rows, paging.READ_ROWS)
-            await self.pause_for(len(page))
-        return None
 
     def codings_on(self, storer: str) -> Iterator[bytes]:
         """Yield the ids of the codings that have a shard there, in order. It reads ahead."""

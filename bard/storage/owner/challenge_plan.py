@@ -12,6 +12,7 @@ from bard.storage.owner.catalogue import Catalogue, PlacedShard
 
 CHALLENGES = 4  # for each storer in each audit
 
+_DRAWN_AMONG = 256  # which evens the shards' chances out to about 6%
 _TABLE = """CREATE TABLE IF NOT EXISTS sweeps (storer TEXT PRIMARY KEY, first BLOB,
 is_suspect INTEGER)"""
 
@@ -42,6 +43,9 @@ class ChallengePlan:
 
     def add_samples(self, count: int) -> None:
         self.samples = max(self.samples, min(self.samples + count, CHALLENGES))
+
+    def has_more(self) -> bool:
+        return self.samples > 0 or self._sweep_from is not None
 
     def note_loss(self) -> None:
         """Begin a sweep, and sample afresh: the sweep may take long to reach the other losses."""
@@ -82,16 +86,29 @@ class ChallengePlan:
         return batch
 
     async def _draw(self) -> Drawn | None:
-        first_wanted, storer = self._catalogue.first_wanted, self._storer
+        catalogue, storer = self._catalogue, self._storer
         while self.samples:
             self.samples -= 1
-            start = self._random.randbytes(16)
-            if placed := await first_wanted(storer, start) or await first_wanted(storer, b""):
-                return Drawn(placed, is_sample=True)
-        if self._swept_to is not None and (placed := await first_wanted(storer, self._swept_to)):
-            self._swept_to = placed.shard.key + b"\0"
-            return Drawn(placed, is_sample=False)
+            if (key := await self._random_key()) and (
+                placed := catalogue.between(storer, key, key)
+            ):
+                return Drawn(placed[0], is_sample=True)
+        if self._swept_to is not None:
+            for key in await catalogue.wanted_keys(storer, self._swept_to, 1):
+                self._swept_to = key + b"\0"
+                return Drawn(catalogue.between(storer, key, key)[0], is_sample=False)
         return None
+
+    async def _random_key(self) -> bytes | None:
+        """Draw among the many wanted shards that follow a random place.
+
+        The very next would come up as often as the gap before it is wide, which the storer knows.
+        """
+        wanted_keys, start = self._catalogue.wanted_keys, self._random.randbytes(16)
+        keys = await wanted_keys(self._storer, start, _DRAWN_AMONG)
+        if lacking := _DRAWN_AMONG - len(keys):
+            keys += [key for key in await wanted_keys(self._storer, b"", lacking) if key < start]
+        return self._random.choice(keys) if keys else None
 
     def _save(self) -> None:
         row = (self._storer, self._sweep_from, self._storer in self._suspects)

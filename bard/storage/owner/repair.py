@@ -233,7 +233,7 @@ class Repairer:
             must_recode = self._needs_recoding(coding.k, coding.holders)
             if shortfall <= 0 and not must_recode:
                 return False
-            if len(self._takers()) <= owner.parity:
+            if sum(map(counts, self._takers())) <= owner.parity:
                 raise BardError(
                     f"A repair needs {owner.parity + 1} other members who answer and have room."
                 )

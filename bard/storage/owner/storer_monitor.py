@@ -173,7 +173,11 @@ class StorerMonitor:
     # Challenges
 
     async def _challenge(self) -> None:
-        """Make the due challenges, an audit's worth at once: else dawdling would thin them out."""
+        """Make the due challenges, an audit's worth at once: else dawdling would thin them out.
+
+        A sweep may take hours, so it gives way to the steps that wait for it.
+        """
+        give_way_ms = monotonic_ms() + 500 * self._owner.storer_client.patience_s
         while self._is_bound():
             self._unanswered = self._unanswered or await self._draw()
             if not self._unanswered:
@@ -182,6 +186,9 @@ class StorerMonitor:
             for failure in filter(None, failures):
                 raise failure
             self._settle_challenges()
+            if monotonic_ms() > give_way_ms and len(self._running) == 1 and self._plan.has_more():
+                self.nudge()
+                return
 
     async def _put_challenge(self, challenge: _Challenge) -> Unanswered | None:
         (drawn, leaf), owner = challenge, self._owner

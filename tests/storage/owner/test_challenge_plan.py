@@ -2,7 +2,11 @@
 
 import asyncio
 from collections import Counter
+from itertools import pairwise
 
+import pytest
+
+from bard.errors import BardError
 from bard.lab.sim.events import Events
 from bard.node.node import Parts
 from bard.node.status import _backups, _member
@@ -111,6 +115,48 @@ def test_a_sweep_goes_on_after_a_restart(play, monkeypatch):
         world["node1"].start()
         await asyncio.sleep(60)
         assert 40 + CHALLENGES < asked[s.Retrieve] < 40 + 4 * CHALLENGES
+
+    play(story, **CALM)
+
+
+def test_sweeps_that_go_on_after_a_restart_hold_up_no_backup(play, monkeypatch):
+    async def story(world):
+        node = await stored(world, 100)
+        for name in ("node3", "node4"):
+            asked = watch(monkeypatch, name, slow=s.Retrieve, delay_s=1)
+            node.on_loss(name)
+        node.owner.catalogue.commit()
+        world["node1"].crash()
+        world["node1"].start()
+        await asyncio.wait_for(world["node1"].node.owner.put("next", bytes(300)), 8)
+        assert asked[s.Retrieve] < 40
+        await asyncio.sleep(30)
+        assert asked[s.Retrieve] > 100
+
+    play(story, **CALM)
+
+
+def test_a_shard_close_behind_another_is_drawn_as_often_as_any(play):
+    async def story(world):
+        node = await stored(world, 40)
+        keys, plan = keys_at(node), node.monitors["node3"]._plan
+        gaps = {key: int.from_bytes(key) - int.from_bytes(before) for before, key in pairwise(keys)}
+        hidden = sorted(gaps, key=gaps.get)[:10]
+        plan.samples = 2000
+        drawn = [one.placed.shard.key for _ in range(500) for one in await plan.next_batch()]
+        assert 400 < sum(key in hidden for key in drawn) < 600
+
+    play(story, **CALM)
+
+
+def test_a_repair_with_too_few_who_count_says_so_and_sends_nothing(play):
+    async def story(world):
+        node = await stored(world, 1)
+        before = node.owner.current("object/0")
+        node.storer_client.suspects.update(["node2", "node3", "node4"])
+        with pytest.raises(BardError, match="needs 2 other members"):
+            await node.repairer.repair("object/0")
+        assert node.owner.current("object/0") == before
 
     play(story, **CALM)
 
