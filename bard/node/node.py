@@ -16,6 +16,7 @@ from bard.node.devices.calls import DeviceCall
 from bard.node.diagnostics import AskDiagnostics, Diagnostics
 from bard.node.driver import Driver
 from bard.node.journal import ReplicatedState, read_journal
+from bard.node.list_ration import ListRation, asks_for_list
 from bard.node.rescue import AskConsent, AskProgress, Rescuer
 from bard.rsm.certificates import CertifiedNote
 from bard.rsm.engine import Engine
@@ -179,6 +180,7 @@ class Node:
         self.owner = parts.owner(
             host, group, ledger, debts, self.storer_client, catalogue, self, data_secret, parity
         )
+        self._list_ration = ListRation(self.replica.log, self.storer.shard_store.file_count)
         self.repairer = Repairer(self.owner, repair_after_ms)
         shard_store, patch_client = self.storer.shard_store, PatchClient(self.storer_client)
         self.tolls = tolls = Tolls(host, group, patch_client, announcements, reciprocity)
@@ -366,8 +368,11 @@ class Node:
             ask = decode_any(request.head, Call)
         except Malformed:
             return Parcel(encode(s.Declined("invalid")))
-        if isinstance(ask, AskRosters) and not await self.roster_sync.await_ration(peer, ask):
-            return Parcel(encode(s.Declined("busy")))
+        if asks_for_list(ask):
+            return await self._list_ration.serve(peer, lambda: self._route(peer, ask, request))
+        return await self._route(peer, ask, request)
+
+    async def _route(self, peer: Peer, ask: Call, request: Parcel) -> Parcel:
         if peer.identity == INVITEE:
             return self.roster_sync.on_invitee_call(peer.name, ask)
         if isinstance(ask, DeviceCall):  # our own devices' calls go to `DeviceServer`

@@ -6,23 +6,19 @@ from contextlib import suppress
 from typing import Protocol
 
 from bard.errors import BardError, Malformed
-from bard.net.transport import Parcel, Peer, Unreachable
+from bard.net.transport import Parcel, Unreachable
 from bard.rsm.certificates import CertifiedNote, RosterChain
-from bard.rsm.ration import Ration
 from bard.storage.announcements import Announcements
 from bard.storage.host import Host
 from bard.storage.ledger import membership as m
 from bard.storage.ledger.invites import Arrival, Ready, Redemption, closure, open_invite
 from bard.storage.views import GroupView, LedgerView
-from bard.storage.waiting import monotonic_ms
 from bard.wire.codec import Count, Record, Tagged, decode, encode
 from bard.wire.roster import Charter
 from bard.wire.versions import NEWEST
 
 _ROSTER_BYTES = 2 << 20  # of handovers in one answer
 _PATIENCE_S = 10.0
-# One caller may have so many histories and the spare bytes at once, and as much in each refill.
-_HISTORIES, _SPARE_BYTES, _REFILL_MS = 4, 1 << 20, 30_000
 
 
 class AskTakeover(Tagged, frozen=True, tag="Petition"):
@@ -88,7 +84,6 @@ class RosterSync:
         self._announcements = announcements
         self._wake = wake
         self._waiting: dict[tuple[type, str], m.Change] = {}  # one of each kind for each member
-        self._ration = Ration()
 
     # To the log
 
@@ -155,25 +150,6 @@ class RosterSync:
         yield from self._waiting.values()
 
     # Calls
-
-    async def await_ration(self, peer: Peer, call: AskRosters) -> bool:
-        """Charge the answer to the caller. False if its ration stays used up for too long.
-
-        A kit waits rather than fails, and no old or stolen key can use up a later one's ration.
-        """
-        chain, identity = self._history.chain, peer.identity
-        if identity >= 0 and (member := self._group.roster.find(peer.name)):
-            identity = (identity >= member.identity) + (identity > member.identity)
-        account, charter_bytes = f"{peer.name} {identity}", len(encode(chain.charter))
-        capacity = _HISTORIES * (charter_bytes + chain.encoded_bytes) + _SPARE_BYTES
-        give_up_ms = monotonic_ms() + 1000 * _PATIENCE_S
-        while not self._ration.allows(account, monotonic_ms(), capacity, _REFILL_MS):
-            if monotonic_ms() > give_up_ms:
-                return False
-            await asyncio.sleep(1)
-        most_bytes = min(chain.encoded_bytes, _ROSTER_BYTES) * (call.epoch < chain.latest.epoch)
-        self._ration.spend(account, charter_bytes + most_bytes)
-        return True
 
     def on_invitee_call(self, name: str, call: object) -> Parcel:
         """Answer the holder of a code. Once the code is closed, it learns only why."""

@@ -1,11 +1,15 @@
-"""A call for the rosters is tiny and its answer is not, so each caller has a ration."""
+"""A call for rosters or for a list is tiny and its answer is not, so each caller has a ration."""
 
 import asyncio
 
+import pytest
+
 from bard.net.transport import Parcel, Peer
+from bard.storage import records as s
 from bard.storage.roster_sync import AskRosters, Rosters
 from bard.wire.codec import decode, encode
 from bard.wire.roster import READER
+from tests.storage.steps import store_some
 
 ASKING = Parcel(encode(AskRosters(0)))
 
@@ -46,5 +50,23 @@ def test_a_kit_that_asks_again_and_again_is_slowed_and_never_refused(play):
             assert answer.payload
             size += len(answer.payload)
         assert world.now_s > began_s + 20
+
+    play(story)
+
+
+@pytest.mark.parametrize("question", [s.ListShards(b""), s.ListHistory(b"", False)])
+def test_an_owner_gets_its_list_only_so_often_and_its_shards_all_the_same(play, question):
+    async def story(world):
+        node = world["node1"].node
+        await store_some(world, count=30, size=300)
+        began_s, size = world.now_s, 0
+        while size < 2 << 20:
+            checked = await node.storer_client.request("node2", question)
+            size += len(checked.payload)
+        assert world.now_s > began_s + 20
+        began_s = world.now_s
+        (placed,) = node.owner.catalogue.between("node2", b"", s.LAST_KEY, 1)
+        assert await node.owner.remote_shards.read(placed)
+        assert world.now_s < began_s + 0.2
 
     play(story)
