@@ -14,6 +14,7 @@ from bard.node.node import Node
 from bard.rsm.rescue import Rescue
 from bard.storage.ledger import membership as m
 from bard.storage.ledger.appointment import Appoint, Endorsement
+from bard.wire.codec import digest
 from bard.wire.keys import Key
 from bard.wire.roster import Roster, largest_f
 from bard.wire.signed import Signer
@@ -118,7 +119,9 @@ class Authority:
 
     async def replace_key(self) -> None:
         """Replace the key by order or by endorsements, and check that the old one is void."""
-        world, events, key = self._world, self._events, Key(self._random.randbytes(32))
+        world, events = self._world, self._events
+        # Hashed, since the first key was drawn by the same seed, and could come up again.
+        key = Key(digest(self._random.randbytes(32)))
         world.say("the authority's key is to be replaced")
         stale, is_appointed = events.sign(m.SetF(0)), self._random.random() < 0.5
         for _ in range(_ATTEMPTS):  # a change of the roster may void the endorsements
