@@ -234,6 +234,8 @@ def _binding(library: Any, files: FileSystem) -> Any:
                 thread.is_known = True
                 if next(threads) < 2 * _THREADS and hasattr(ctypes, "pythonapi"):
                     ctypes.pythonapi.PyGILState_Ensure()
+            if isinstance(callback, str):  # From 3.2 on, mfusepy passes its name first.
+                callback, arguments = arguments[0], arguments[1:]
             try:
                 return callback(*arguments) or 0
             except OSError as error:
