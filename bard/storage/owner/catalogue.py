@@ -287,7 +287,7 @@ class Catalogue:
         query = f"""SELECT key, {_IS_WANTED} FROM placed WHERE storer = ? AND key >= ?
         ORDER BY key LIMIT ?"""
         keys: list[bytes] = []
-        rows = count
+        rows = min(count, paging.READ_ROWS)
         while True:
             page = self._all(query, storer, first, rows)
             keys += [key for key, is_wanted in page if is_wanted]

@@ -74,7 +74,8 @@ def test_a_leader_that_ignores_the_lock_is_caught(monkeypatch):
 def test_voters_that_let_a_leader_ignore_the_lock_are_caught(monkeypatch):
     monkeypatch.setattr(trb, "latest_lock", lambda locks: None)
     monkeypatch.setattr(trb.Instance, "_check_lock", lambda *arguments: None)
-    assert "wrong value" in first_break(range(60))
+    # Some seeds fork before the leader's value is looked at.
+    assert any("wrong value" in (simulate(seed, size=5).broken or "") for seed in range(60))
 
 
 def test_a_vote_sent_before_it_is_durable_is_caught(monkeypatch):
