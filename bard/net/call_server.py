@@ -1,4 +1,4 @@
-"""One member's calls to us, within that member's own budget.
+"""One member's calls to us, within a budget of its own.
 
 A call past the budget waits unread. A connection past the limit displaces a quiet one, so that the
 half-open connections of a crashed node never lock out its successor.
@@ -60,6 +60,10 @@ class CallServer:
             self._connections.pop(quiet).cancel()
             quiet.close()
         self._connections[stream] = self._tasks.spawn(self._serve(stream, peer))
+
+    def hang_up(self) -> None:
+        for stream in self._connections:
+            stream.close()
 
     async def _serve(self, stream: Stream, peer: Peer) -> None:
         try:

@@ -1,11 +1,12 @@
 """The `Network` of a real node: mutual TLS on one TCP port. See docs/design/network.md."""
 
 import asyncio
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from functools import partial
 
 from bard.net import hello
+from bard.net.budgets import Budgets
 from bard.net.call_server import CallServer
 from bard.net.dial_back import DialBack
 from bard.net.endpoint import FAILURES, Endpoint
@@ -26,7 +27,7 @@ from bard.net.tunnels import Tunnels
 from bard.wire.roster import INVITEE, READER, Roster
 from bard.wire.signed import Signer
 
-HELLOS_PER_S, HELLOS_BURST = 100, 1000  # from one key
+HELLOS_PER_S, HELLOS_BURST = 200, 2000  # from one key; a relay's pays for the tunnels that it opens
 OFFER_DELAY_S = 0.2  # links come and go in bunches
 
 
@@ -47,12 +48,13 @@ class TlsNetwork:
         self._relays = Relays(self._endpoint)
         self._router = Router(self._endpoint, self._links, self._relays)
         self._pools: dict[str, Pool] = {}
-        self._call_servers: dict[str, CallServer] = {}
-        self._tunnels = defaultdict[str, Tunnels](partial(Tunnels, self._router, self._tasks))
+        self._call_servers = Budgets(self._make_call_server)
+        make_tunnels = partial(Tunnels, self._router, self._tasks)
+        self._tunnels = Budgets(make_tunnels)
         self._hellos = defaultdict[Peer, TokenBucket](
             lambda: TokenBucket(HELLOS_PER_S, HELLOS_BURST)
         )
-        self._device_tunnels = defaultdict[str, Tunnels](self._tunnels.default_factory)
+        self._device_tunnels = defaultdict[str, Tunnels](make_tunnels)
         self._accept_device: Callable[[Stream], None] | None = None
         self._offer_is_due = False
         self._closed = False
@@ -137,11 +139,14 @@ class TlsNetwork:
 
     def relaying(self) -> dict[tuple[str, str], int]:
         """How many connections we carry, by who asked for them and where they lead."""
-        return {
-            (asker, target): count
-            for asker, tunnels in self._tunnels.items()
-            for target, count in (+tunnels.open).items()
-        }
+        counts = Counter[tuple[str, str]]()
+        for asker, tunnels in self._tunnels.by_member():
+            counts.update({(asker, target): count for target, count in tunnels.open.items()})
+        return dict(+counts)
+
+    def _make_call_server(self) -> CallServer:
+        assert self._handler is not None
+        return CallServer(self._handler, self._tasks)
 
     def _others(self) -> list[str]:
         members, me = self._endpoint.roster.members, self._endpoint.signer.name
@@ -192,10 +197,8 @@ class TlsNetwork:
         elif not self._hellos[peer].allows():
             raise Refused("too-often")
         elif purpose == hello.CALLS:
-            if peer.name not in self._call_servers:
-                self._call_servers[peer.name] = CallServer(self._handler, self._tasks)
             write_greeting(stream, Reply())
-            self._call_servers[peer.name].accept(stream, peer)
+            self._call_servers[peer].accept(stream, peer)
         elif purpose == hello.LINK:
             if link is None:
                 raise Refused("no-link")
@@ -206,7 +209,7 @@ class TlsNetwork:
             raise Refused("purpose")  # no tunnel inside a tunnel
         elif purpose in (hello.RELAY_LINK, hello.RELAY_CALLS):
             is_link = purpose == hello.RELAY_LINK
-            await self._tunnels[peer.name].accept(stream, greeting.target, is_link)
+            await self._tunnels[peer].accept(stream, greeting.target, is_link)
         elif purpose == hello.TUNNEL:
             write_greeting(stream, Reply())
             stream.enter_tunnel(peer.name)

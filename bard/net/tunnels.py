@@ -26,6 +26,7 @@ class Tunnels:
         self._router = router
         self._tasks = tasks
         self.open: Counter[str] = Counter()  # by target
+        self._near: set[Stream] = set()
         self._openings = defaultdict[str, TokenBucket](
             lambda: TokenBucket(OPENINGS_PER_S, OPENINGS_BURST)
         )
@@ -49,11 +50,17 @@ class Tunnels:
         self.open[target] += 1
         self._tasks.spawn(self._join(near, far, target, is_link))
 
+    def hang_up(self) -> None:
+        for near in self._near:
+            near.close()
+
     async def _join(self, near: Stream, far: Stream, target: str, is_link: bool) -> None:
+        self._near.add(near)
         try:
             await asyncio.gather(self._pump(near, far, is_link), self._pump(far, near, is_link))
         finally:
             self.open[target] -= 1
+            self._near.remove(near)
             near.close()
             far.close()
 
