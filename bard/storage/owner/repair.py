@@ -235,7 +235,8 @@ class Repairer:
                 return False
             if sum(map(counts, self._takers())) <= owner.parity:
                 raise BardError(
-                    f"A repair needs {owner.parity + 1} other members who answer and have room."
+                    f"A repair needs {owner.parity + 1} other members who answer, have room "
+                    "and pass their challenges."
                 )
             data, takers, is_weak = await owner.read(coding), self._takers(), shortfall > 0
             prompt = [*filter(counts, filter(owner.storer_client.takes_shards, takers))]
