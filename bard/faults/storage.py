@@ -94,6 +94,9 @@ class ShardOmittingStorer(Storer):
         payload = encode(infos)
         return Outcome(s.Listing(tuple(one.shard for one in infos)), payload, merkle.root(payload))
 
+    def confirmation(self, owner: str, shard: s.Shard) -> Outcome:
+        return self.listing(owner, shard.key)
+
     async def listing_for_kit(self, owner: str, start: bytes) -> Outcome:
         return self.listing(owner, start)
 

@@ -16,7 +16,8 @@ from bard.witness.records import Request
 # A caller may have all of it so many times, and the spare bytes, at once and in each refill.
 _TIMES, _SPARE_BYTES, _REFILL_MS = 4, 1 << 20, 30_000
 _BYTES_PER_SHARD = 256  # in a list
-_LONGEST_WAIT_S = 10  # below a kit's patience, and above what one answer can overdraw
+_PARTS = 1 << 40  # use counts in these, so that it is no overdraft once the caller's shards go
+_LONGEST_WAIT_MS = 10_000  # above what one answer can overdraw
 
 
 def asks_for_list(call: object) -> bool:
@@ -36,15 +37,15 @@ class ListRation:
         """Answer once the caller's ration allows: a kit that asks often must wait, not fail."""
         account = self._account_of(peer)
         whole = self._history.chain.encoded_bytes + _BYTES_PER_SHARD * self._file_count(peer.name)
-        for _ in range(_LONGEST_WAIT_S + 1):
-            if self._ration.allows(
-                account, monotonic_ms(), _TIMES * whole + _SPARE_BYTES, _REFILL_MS
-            ):
-                parcel = await answer()
-                self._ration.spend(account, len(parcel.head) + len(parcel.payload))
-                return parcel
+        last_ms = monotonic_ms() + _LONGEST_WAIT_MS
+        while not self._ration.allows(account, monotonic_ms(), _PARTS, _REFILL_MS):
+            if monotonic_ms() >= last_ms:
+                return Parcel(encode(s.Declined("busy")))
             await asyncio.sleep(1)
-        return Parcel(encode(s.Declined("busy")))
+        parcel = await answer()
+        size = len(parcel.head) + len(parcel.payload)
+        self._ration.spend(account, _PARTS * size // (_TIMES * whole + _SPARE_BYTES))
+        return parcel
 
     def _account_of(self, peer: Peer) -> str:
         """No old or stolen key may use up the ration of a later one, or of the kit."""

@@ -146,7 +146,7 @@ class ListShards(Tagged, frozen=True, tag="ListShards"):
 
 
 class Confirm(Tagged, frozen=True, tag="Confirm"):
-    """Asks for the page that starts at a receipted shard, or for the reason why it is gone."""
+    """Asks for a list that has a receipted shard in it, or for the reason why it is gone."""
 
     shard: Shard
     receipt: Reply

@@ -4,11 +4,14 @@ import asyncio
 
 import pytest
 
+from bard.errors import ObjectMissing, ObjectUnreadable
 from bard.net.transport import Parcel, Peer
+from bard.node.list_ration import ListRation
 from bard.storage import records as s
 from bard.storage.roster_sync import AskRosters, Rosters
 from bard.wire.codec import decode, encode
 from bard.wire.roster import READER
+from tests.storage.owner.test_doubt import CALM, open_kit, stop
 from tests.storage.steps import store_some
 
 ASKING = Parcel(encode(AskRosters(0)))
@@ -70,3 +73,68 @@ def test_an_owner_gets_its_list_only_so_often_and_its_shards_all_the_same(play, 
         assert world.now_s < began_s + 0.2
 
     play(story)
+
+
+def test_confirming_a_shard_is_no_way_to_get_a_page(play):
+    async def story(world):
+        node = world["node1"].node
+        await store_some(world, size=300)
+        (placed,) = node.owner.catalogue.between("node2", b"", s.LAST_KEY, 1)
+        question = s.Confirm(placed.shard, node.owner.catalogue.receipt("node2", placed.shard))
+        checked = await node.storer_client.request("node2", question)
+        assert checked.body == s.Listing((placed.shard,))
+
+    play(story)
+
+
+def test_a_caller_that_lists_and_then_releases_all_is_not_overdrawn(play):
+    async def story(world):
+        files = {"node2": 20_000}
+        ration = ListRation(world["node1"].node.replica.log, files.get)
+
+        async def page():
+            return Parcel(b"", bytes(100_000))
+
+        for _ in range(50):
+            await ration.serve(Peer("node2", READER), page)
+        files["node2"], began_s = 0, world.now_s
+        assert (await ration.serve(Peer("node2", READER), page)).payload
+        assert world.now_s == began_s
+
+    play(story)
+
+
+@pytest.mark.parametrize("at_once", [False, True])
+def test_a_kit_does_not_list_again_for_each_object_that_it_cannot_read(play, at_once):
+    async def story(world):
+        await store_some(world, count=30, size=300)
+        owner = world["node1"].node.owner
+        await owner.delete("object/0")  # the trash is in a tally, and not in a kit's list
+        await asyncio.sleep(5)
+        kit = await open_kit(world)
+        stop(world, "node1", "node2", "node3")
+        network = kit.storer_client.host.network
+        one_look, began_s = network.received_bytes, world.now_s
+
+        async def fail(number):
+            with pytest.raises(ObjectUnreadable):
+                await kit.get(f"object/{number}")
+
+        for batch in [range(1, 30)] if at_once else [[number] for number in range(1, 30)]:
+            await asyncio.gather(*map(fail, batch))
+        assert network.received_bytes < 5 * one_look
+        assert world.now_s < began_s + 30
+
+    play(story, undo_windows_ms={"node1": 10**7}, **CALM)
+
+
+def test_a_kit_whose_read_has_failed_still_finds_what_is_stored_next(play):
+    async def story(world):
+        await store_some(world, count=1)
+        kit = await open_kit(world)
+        with pytest.raises(ObjectMissing):
+            await kit.get("next")
+        await world["node1"].node.owner.put("next", b"news")
+        assert await kit.get("next") == b"news"
+
+    play(story, **CALM)

@@ -1,9 +1,12 @@
 """Reads a member's objects with the read-only key of its kit: no node, no log, no catalogue."""
 
 import asyncio
+from collections import defaultdict
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
 from bard.errors import ObjectMissing, ObjectUnreadable
+from bard.storage import records as s
 from bard.storage.host import Host
 from bard.storage.ledger.proofs import Facts
 from bard.storage.owner.catalogue import Catalogue
@@ -11,8 +14,11 @@ from bard.storage.owner.coding import DescriptorCipher
 from bard.storage.owner.reader import Reader
 from bard.storage.owner.storer_client import StorerClient, Unanswered
 from bard.storage.owner.stragglers import await_most
+from bard.storage.waiting import monotonic_ms
 from bard.wire.roster import Roster
 from bard.wire.signed import Signer, Verifier
+
+_FRESH_MS = 30_000  # for which a tally speaks for a list: it shows neither patches nor the trash
 
 
 class _Outsider:
@@ -44,6 +50,8 @@ class KitReader(Reader):
         self._has_looked_twice = False
         self._second_look = asyncio.Lock()
         self._overdue: dict[asyncio.Task[None], str] = {}  # surveys that we no longer wait for
+        self._relisting = defaultdict[str, asyncio.Lock](asyncio.Lock)
+        self._relisted: dict[str, tuple[s.Body, int]] = {}  # the tally, and until when it serves
 
     async def surveyed(self) -> None:
         """Wait for the lists, and ask once more if they show remnants.
@@ -65,13 +73,27 @@ class KitReader(Reader):
         try:
             return await super().get(name)
         except (ObjectMissing, ObjectUnreadable):
-            await self.survey_all()
+            await self._ask_each(self._survey_if_changed)
         return await super().get(name)
+
+    async def _survey_if_changed(self, storer: str) -> None:
+        """Let the reads that fail share a list: storers ration those, and thousands may fail."""
+        async with self._relisting[storer]:
+            tally = (await self.storer_client.request_patiently(storer, s.Ping())).body
+            known, until_ms = self._relisted.get(storer, (None, 0))
+            if tally != known or monotonic_ms() >= until_ms:
+                await self.survey(storer)
+                self._relisted[storer] = tally, monotonic_ms() + _FRESH_MS
 
     async def survey_all(self) -> None:
         """Ask every storer for its list.
 
         Run it beside the first `list` or `get`, which wait for it.
+        """
+        await self._ask_each(self.survey)
+
+    async def _ask_each(self, ask: Callable[[str], Awaitable[None]]) -> None:
+        """Survey the storers that are in reach, and wait for most.
 
         A straggler's survey goes on, since its list may yet settle a doubt, but nobody waits for
         that storer again until it has ended.
@@ -79,7 +101,7 @@ class KitReader(Reader):
 
         async def survey(storer: str) -> None:
             with suppress(Unanswered):
-                await self.survey(storer)
+                await ask(storer)
 
         self._overdue = {task: name for task, name in self._overdue.items() if not task.done()}
         surveys = {

@@ -370,9 +370,9 @@ class ShardStore:
             wanted_bytes -= size
             yield owner, key
 
-    def page(self, owner: str, start: bytes) -> list[StoreInfo]:
+    def page(self, owner: str, start: bytes, limit: int | None = None) -> list[StoreInfo]:
         query = "SELECT info FROM held WHERE owner = ? AND key >= ? ORDER BY key LIMIT ?"
-        rows = self._db.execute(query, (owner, start, PAGE))
+        rows = self._db.execute(query, (owner, start, limit or PAGE))
         return [decode(info, StoreInfo) for (info,) in rows]
 
     def tally(self, owner: str) -> Tally:

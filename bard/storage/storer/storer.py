@@ -295,7 +295,7 @@ class Storer:
                 return self.listing(owner, start)
             case s.Confirm(shard, receipt):
                 if self.shard_store.has(owner, shard):
-                    return self.listing(owner, shard.key)
+                    return self.confirmation(owner, shard)
                 return Outcome(self.excuse(owner, shard, receipt))
             case s.Ping():
                 return Outcome(self.shard_store.tally(owner))
@@ -424,6 +424,10 @@ class Storer:
 
     def listing(self, owner: str, start: bytes) -> Outcome:
         return _listing_of(self.shard_store.page(owner, start))
+
+    def confirmation(self, owner: str, shard: s.Shard) -> Outcome:
+        """List the one shard. Unlike whole pages, this needs no ration."""
+        return _listing_of(self.shard_store.page(owner, shard.key, 1))
 
     async def listing_for_kit(self, owner: str, start: bytes) -> Outcome:
         return _listing_of(await self.held_back.page_without_trash(owner, start))
