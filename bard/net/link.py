@@ -89,6 +89,10 @@ class Link:
         """`DIRECT`, `DIALED_IN`, "via NAME", or "" while the link is down."""
         return self._route if self.is_up else ""
 
+    def supersedes(self, peer: Peer) -> bool:
+        """Whether a later key of the member has the link."""
+        return self.is_up and peer.identity < self._identity
+
     def send(self, packet: bytes) -> None:
         if stream := self._writable_stream():
             write_head(stream, packet)
@@ -133,7 +137,7 @@ class Link:
         """Raise `Refused` unless this identity may have the link."""
         if self._stopped or peer.identity == READER:
             raise Refused("no-link")
-        if self.is_up and peer.identity < self._identity:
+        if self.supersedes(peer):
             raise Refused("superseded")
 
     # Dialing

@@ -75,6 +75,13 @@ class Pool:
         for stream in list(self._idle):
             self._drop(stream)
 
+    def drop_superseded(self) -> None:
+        """Hang up on a former node, which could keep our calls from its successor for good."""
+        for stream in filter(self._router.is_superseded, list(self._idle)):
+            self._drop(stream)
+        for stream in filter(self._router.is_superseded, self._busy):
+            stream.close()
+
     def close(self) -> None:
         self._closed = True
         self.drop_idle()
@@ -101,6 +108,7 @@ class Pool:
 
     async def _exchange(self, stream: Stream, request: Parcel) -> Parcel:
         self._busy.add(stream)
+        self.drop_superseded()
         try:
             await write_parcel(stream, request)
             answer = await read_answer(stream)

@@ -32,6 +32,11 @@ class Router:
     def has_unrelayed_link(self, name: str) -> bool:
         return name in self._links and self._links[name].route in (DIRECT, DIALED_IN)
 
+    def is_superseded(self, stream: Stream) -> bool:
+        """Whether it leads to an earlier key than the member's link does: a thief's, perhaps."""
+        peer = self._endpoint.peer_of(stream)
+        return peer.name in self._links and self._links[peer.name].supersedes(peer)
+
     async def open_calls(self, name: str) -> Stream:
         """Open a connection for calls, starting with the way that is known to work."""
         ways = self._unrelayed_ways(name, CALLS)
@@ -76,6 +81,8 @@ class Router:
         async def open_stream() -> Stream:
             async with greeting(reach()) as stream:
                 await self._endpoint.say_hello(stream, purpose)
+                if self.is_superseded(stream):
+                    raise Unreachable("its former node answers")
             return stream
 
         return open_stream

@@ -23,11 +23,11 @@ from bard.net.signals import Offer
 from bard.net.stream import Stream
 from bard.net.tasks import Tasks
 from bard.net.transport import Handler, Parcel, Peer, Unreachable
-from bard.net.tunnels import Tunnels
+from bard.net.tunnels import Tunnels, openings_by_all
 from bard.wire.roster import INVITEE, READER, Roster
 from bard.wire.signed import Signer
 
-HELLOS_PER_S, HELLOS_BURST = 200, 2000  # from one key; a relay's pays for the tunnels that it opens
+HELLOS_PER_S, HELLOS_BURST = 100, 1000  # from one key
 OFFER_DELAY_S = 0.2  # links come and go in bunches
 
 
@@ -49,7 +49,7 @@ class TlsNetwork:
         self._router = Router(self._endpoint, self._links, self._relays)
         self._pools: dict[str, Pool] = {}
         self._call_servers = Budgets(self._make_call_server)
-        make_tunnels = partial(Tunnels, self._router, self._tasks)
+        make_tunnels = partial(Tunnels, self._router, self._tasks, openings_by_all())
         self._tunnels = Budgets(make_tunnels)
         self._hellos = defaultdict[Peer, TokenBucket](
             lambda: TokenBucket(HELLOS_PER_S, HELLOS_BURST)
@@ -172,6 +172,8 @@ class TlsNetwork:
             )
 
     def _on_link_change(self) -> None:
+        for pool in self._pools.values():
+            pool.drop_superseded()
         if not self._offer_is_due and not self._closed:
             self._offer_is_due = True
             self._tasks.spawn(self._make_offers())

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections import Counter, defaultdict
+from collections.abc import Mapping
 from contextlib import suppress
 
 from bard.net.endpoint import FAILURES
@@ -14,19 +15,29 @@ from bard.net.tasks import Tasks
 MAX_PER_PAIR = 16
 MAX_PER_ASKER = 160  # a link and a full pool to every other member
 OPENINGS_PER_S, OPENINGS_BURST = 5, 64  # for one pair: no asker can use up our credit at a target
+ALL_OPENINGS_PER_S, ALL_OPENINGS_BURST = 80, 800  # the rest of that credit is for our own use
 # What one asker's links may move ahead of bulk. More would be a way round our bandwidth limits.
 URGENT_BYTES_PER_S, URGENT_BURST_BYTES = 32 << 10, 512 << 10
 _READ_AHEAD_BYTES = 64 << 10
 
 
+def openings_by_all() -> Mapping[str, TokenBucket]:
+    """For each target, what all askers together may open."""
+    return defaultdict(lambda: TokenBucket(ALL_OPENINGS_PER_S, ALL_OPENINGS_BURST))
+
+
 class Tunnels:
     """The tunnels that one member has asked us for."""
 
-    def __init__(self, router: Router, tasks: Tasks) -> None:
+    def __init__(
+        self, router: Router, tasks: Tasks, by_all: Mapping[str, TokenBucket] | None = None
+    ) -> None:
         self._router = router
         self._tasks = tasks
         self.open: Counter[str] = Counter()  # by target
-        self._near: set[Stream] = set()
+        self._streams: set[Stream] = set()
+        self._has_hung_up = False
+        self._by_all = openings_by_all() if by_all is None else by_all
         self._openings = defaultdict[str, TokenBucket](
             lambda: TokenBucket(OPENINGS_PER_S, OPENINGS_BURST)
         )
@@ -37,7 +48,7 @@ class Tunnels:
         if not self._router.has_unrelayed_link(target):
             raise Refused("no-route")
         is_full = self.open[target] >= MAX_PER_PAIR or self.open.total() >= MAX_PER_ASKER
-        if is_full or not self._openings[target].allows():
+        if is_full or not (self._openings[target].allows() and self._by_all[target].allows()):
             raise Refused("relay-full")
         self.open[target] += 1
         try:
@@ -51,16 +62,19 @@ class Tunnels:
         self._tasks.spawn(self._join(near, far, target, is_link))
 
     def hang_up(self) -> None:
-        for near in self._near:
-            near.close()
+        self._has_hung_up = True
+        for stream in self._streams:
+            stream.close()
 
     async def _join(self, near: Stream, far: Stream, target: str, is_link: bool) -> None:
-        self._near.add(near)
+        self._streams |= {near, far}
+        if self._has_hung_up:  # while this one was being opened
+            self.hang_up()
         try:
             await asyncio.gather(self._pump(near, far, is_link), self._pump(far, near, is_link))
         finally:
             self.open[target] -= 1
-            self._near.remove(near)
+            self._streams -= {near, far}
             near.close()
             far.close()
 

@@ -1,11 +1,14 @@
 """A stolen key starves neither the kit nor the node that takes over."""
 
+import asyncio
+
 import pytest
 
 from bard.net import call_server, tunnels
 from bard.net.endpoint import say_hello
 from bard.net.frames import write_parcel
-from bard.net.hello import CALLS, RELAY_CALLS
+from bard.net.hello import CALLS, RELAY_CALLS, Refused
+from bard.net.pool import POOL_SIZE
 from bard.net.transport import Parcel
 from bard.wire.roster import READER
 from tests.net.group import LONG_S, signer, until
@@ -68,3 +71,34 @@ async def test_a_member_gains_no_tunnels_by_using_one_key_after_another(group, r
     held = [await hold_a_tunnel(group, identity) for identity in range(4)]
     await until(lambda: held[0].closed and held[1].closed)
     await until(lambda: relay.relaying() == {("a", "b"): 2})
+
+
+async def test_askers_together_leave_a_relay_some_of_its_credit(group, monkeypatch):
+    monkeypatch.setattr(tunnels, "ALL_OPENINGS_BURST", 2)
+    monkeypatch.setattr(tunnels, "ALL_OPENINGS_PER_S", 0.001)
+    c, _ = await group.node("c")
+    await group.node("b", listen=False)
+    await until(lambda: c.is_linked("b"))
+    await hold_a_tunnel(group, 0)
+    await hold_a_tunnel(group, READER)
+    with pytest.raises(Refused, match="as much"):
+        await hold_a_tunnel(group, 1)
+
+
+@pytest.mark.parametrize("held", [1, POOL_SIZE])
+async def test_a_thief_keeps_no_call_from_the_node_that_takes_over(group, held):
+    b, at_b = await group.node("b")
+    _, thief = await group.node("a")
+    await until(lambda: b.is_linked("a"))
+    await b.call("a", PING, LONG_S)
+    calls = [asyncio.create_task(b.call("a", Parcel(b"hold"), LONG_S)) for _ in range(held)]
+    await until(lambda: len(thief.calls) == 1 + held)
+    _, successor = await group.node("a", 1, listen=False)
+    await until(lambda: at_b.ups[-1].identity == 1)
+    successor.release.set()
+    assert await b.call("a", PING, LONG_S) == PING
+    thief.release.set()
+    await asyncio.gather(*calls, return_exceptions=True)
+    for _ in range(3):
+        await b.call("a", PING, LONG_S)
+    assert len(thief.calls) == 1 + held
