@@ -6,6 +6,7 @@ whose four shards are there, and holds one shard of as many objects for each of 
 """
 
 import json
+import os
 import sqlite3
 import subprocess
 import sys
@@ -120,6 +121,7 @@ class Bench:
         cluster.stop(cluster.nodes)
         for owner, storers in STORERS.items():
             write_shards(cluster, owner, storers, objects)
+        os.sync()  # or the first step would wait for gigabytes that are not the node's writes
         with self._running():
             self._take(self.index_files, self.rebuild_and_renew)
         self._forget_last_shards()
