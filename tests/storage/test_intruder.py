@@ -5,14 +5,19 @@ import asyncio
 import pytest
 from msgspec.structs import replace
 
+from bard.errors import Malformed
 from bard.lab.adversary.break_in import intrude
 from bard.lab.sim.events import Events
 from bard.node.node import Parts
 from bard.storage import records as s
 from bard.storage.ledger import membership as m
+from bard.storage.ledger import shares
 from bard.storage.owner import coding as codes
 from bard.storage.owner import inspection
+from bard.storage.owner.storer_client import Unanswered
 from bard.storage.storer.storer import Storer
+from bard.witness.records import Request
+from tests.storage.owner.test_doubt import open_kit
 from tests.storage.test_undo_window import (
     DATA,
     WINDOW_S,
@@ -53,6 +58,78 @@ def test_an_unopenable_descriptor_does_not_blind_the_kit(play, as_of):
         assert await by_kit(world, before_ms if as_of else None) == DATA
 
     play(story, undo_windows_ms=WINDOWS)
+
+
+async def plant(node, storer, count):
+    """Store shards that do not open, and that come first in every list."""
+    for number in range(count):
+        junk = codes.Descriptor("x", 1, 1), number.to_bytes(16), 0, 1, 2, b"x"
+        await put(node, storer, *junk, lambda info: replace(info, descriptor=b"\x01junk"))
+
+
+@pytest.mark.parametrize("hides_it", [False, True])
+def test_junk_that_large_storers_take_does_not_void_their_lists(play, monkeypatch, hides_it):
+    monkeypatch.setattr(shares, "_FREE_FILES", 0)
+    monkeypatch.setattr(shares, "_BYTES_PER_FILE", 64 << 20)
+
+    async def lend(world, name, size):
+        await world[name].node.roster_sync.submit(m.Update(name, size), 10)
+
+    async def story(world):
+        for name in ("node1", "node2", "node3"):
+            await lend(world, name, 20 << 30)
+        await store(world)
+        for storer in ("node2", "node3"):
+            await plant(world["node1"].node, storer, 50)
+        if hides_it:
+            await lend(world, "node1", 1 << 30)
+        await asyncio.sleep(1)
+        world["node1"].crash()
+        assert await by_kit(world, None) == DATA
+
+    play(story, 7, undo_windows_ms=WINDOWS)
+
+
+def test_a_kit_can_list_junk_as_often_as_it_must(play, monkeypatch):
+    monkeypatch.setattr(shares, "_FREE_FILES", 0)
+    monkeypatch.setattr(shares, "_BYTES_PER_FILE", 16 << 20)
+
+    async def story(world):
+        await store(world)
+        await plant(world["node1"].node, "node2", 10)
+        kit = await open_kit(world)
+        for _ in range(15):
+            await kit.survey("node2")
+        assert await contents(kit) == DATA
+
+    play(story)
+
+
+def test_a_stamp_days_ahead_is_declined_before_it_can_hold_up_releases(play):
+    async def story(world):
+        await store(world)
+        node, question = world["node1"].node, s.Renew(())
+        honest = node.storer_client.sign("node2", question).peek(Request)
+        early = node.group.signer.sign(replace(honest, time_ms=honest.time_ms + 86_400_000))
+        with pytest.raises(Unanswered):
+            await node.storer_client.call("node2", early, question, b"")
+        assert await node.storer_client.request("node2", s.Release((bytes(16),)))
+
+    play(story, lease_ms=90 * 86_400_000)
+
+
+def test_a_successor_can_correct_what_a_thief_has_changed_to_the_last(play):
+    async def story(world):
+        with pytest.raises(Malformed, match="too often"):
+            for number in range(40):
+                await world["node1"].node.roster_sync.submit(m.Update(f"lair{number}", 1), 10)
+        await Events(world).recover(world["node1"], keeps_running=False)
+        node = world.current("node1").node
+        await world.until(lambda: "no seat" * (not node.group.holds_seat()), 60)
+        await node.roster_sync.submit(m.Update("home", 1 << 30), 10)
+        assert node.group.roster["node1"].address == "home"
+
+    play(story, audit_period_ms=10**7, lease_ms=10**9)
 
 
 async def raise_window(node):

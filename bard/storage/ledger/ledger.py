@@ -264,6 +264,7 @@ class Ledger:
             self.edit(name).recovering_until_ms = now_ms + before.rules.recovery_grace_ms
             if before.version > 1:
                 self._note_retired_keys(step.roster, name, now_ms)
+                self.edit(name).updates_until_ms = 0  # a thief may have used them all
         elif isinstance(change, m.Update):
             least = self.state.least_contribution.get(step.sender, before[step.sender].contribution)
             self.state.least_contribution[step.sender] = min(least, change.contribution)

@@ -27,6 +27,18 @@ def most_files(share: int) -> int:
     return _FREE_FILES + share // _BYTES_PER_FILE
 
 
+def most_foreign(roster: Roster, storer: str, owner: str) -> int:
+    """The shards that an intruder may have stored here in the owner's name.
+
+    Neither the storer alone nor f members can inflate it. An intruder that lowers the owner's
+    contribution afterwards gets above it only on the f largest storers.
+    """
+    lent = sorted(roster[name].contribution for name in roster.seated() if name != owner)
+    common = min(lent[-1 - max(1, roster.rules.f) :], default=0)
+    both = min(one.contribution if (one := roster.find(name)) else 0 for name in (storer, owner))
+    return most_files(2 * max(common, both))
+
+
 def lenders_of(roster: Roster, owner: str) -> list[str]:
     """The other seated members who lend any space."""
     return [name for name in roster.seated() if name != owner and roster[name].contribution]

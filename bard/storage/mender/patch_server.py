@@ -73,7 +73,8 @@ class PatchServer:
                 return self._holdings(peer.name, call)
             if isinstance(call, p.AskMarks):
                 return await self._marks(peer.name, call)
-            await self._mender.await_challenge_of(peer.name)
+            if peer.name != call.owner:  # nobody is challenged on its own objects
+                await self._mender.await_challenge_of(peer.name)
             return await self._patched(peer.name, call)
         return declined("no-disk")
 

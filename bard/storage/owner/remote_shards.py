@@ -6,12 +6,11 @@ Each method that talks raises `Unanswered`, and leaves the catalogue as true as 
 import logging
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import suppress
-from statistics import median_high
 
 from bard.errors import Malformed
 from bard.rsm.ration import Ration
 from bard.storage import records as s
-from bard.storage.ledger.shares import most_files
+from bard.storage.ledger.shares import most_foreign
 from bard.storage.owner.catalogue import Catalogue, PlacedShard
 from bard.storage.owner.coding import Descriptor, DescriptorCipher
 from bard.storage.owner.storer_client import CheckedReply, StorerClient, Unanswered
@@ -148,12 +147,16 @@ class RemoteShards:
         with suppress(Malformed):
             return self._descriptor_cipher.open(info)
         view = self._storer_client.view
-        lent = median_high(view.roster[name].contribution for name in view.roster.seated())
-        most, period_ms = most_files(2 * lent), view.roster.rules.audit_period_ms
+        most = most_foreign(view.roster, storer, self._storer_client.me)
+        period_ms = view.roster.rules.audit_period_ms
         if not self._foreign.allows(storer, view.now_ms, most, period_ms):
             raise Malformed("It lists more shards that are not ours than it would have taken.")
         self._foreign.spend(storer, 1)
         return None
+
+    def forget_foreign(self, storer: str) -> None:
+        """Make the storer's ration of shards that we cannot have made whole again."""
+        self._foreign.forget(storer)
 
     async def _ask_about(self, placed: PlacedShard) -> None:
         """Show the storer its receipt for a shard that it did not list.

@@ -36,6 +36,8 @@ from bard.witness.records import MAX_REPLY_BODY, Answer, Reply, Request
 _NO_PAYLOAD = merkle.root(b"")
 _CATCH_UP_S = 1.0  # for the entry that a requester has applied a moment before us
 
+_MOST_AHEAD_MS = 3_600_000
+
 log = logging.getLogger(__name__)
 
 
@@ -225,6 +227,8 @@ class Storer:
             raise Refusal("debt")
         if request.time_ms > group.now_ms + group.rules.lease_ms:
             raise Refusal("busy")  # we are far behind, or it wants a lease that never ends
+        if request.time_ms > group.now_ms + _MOST_AHEAD_MS and group.is_in_step():
+            raise Refusal("busy")  # or a thief's stamp would hold up the owner's releases
         if not isinstance(question, s.Store):
             if not self._ledger.may_renew(owner.name):
                 raise Refusal("over-quota")

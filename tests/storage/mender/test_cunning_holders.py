@@ -16,12 +16,14 @@ from bard.storage.storer.shard_store import ShardStore, shard_path
 from bard.wire import merkle
 from bard.wire.codec import decode, encode
 from tests.storage.mender.steps import (
+    LENIENT,
     OBJECTS,
     RULES,
     await_own_list,
     lose,
     lose_owner_and_holder,
     patches,
+    read_with_kit,
     store,
 )
 
@@ -197,6 +199,17 @@ def test_a_challenged_holder_gets_no_pieces_until_it_has_answered(play):
 
     parts = Parts(mender=mending.IdleMender, patch_server=mending.BoastingServer)
     play(story, size=6, faults={"node3": parts}, **RULES)
+
+
+def test_a_kit_does_not_wait_for_a_challenge_that_its_thief_drags_out(play):
+    async def story(world):
+        await lose_owner_and_holder(world)
+        await lose(world, "node3", "node4")
+        for name in ("node5", "node6", "node7"):
+            await world[name].node.mender._challenging["node1"].acquire()
+        assert await read_with_kit(world) == OBJECTS
+
+    play(story, size=7, **LENIENT)
 
 
 def test_the_first_patch_does_not_make_a_holder_index_its_disk_again(play, monkeypatch):
