@@ -15,7 +15,8 @@ from bard.net.tasks import Tasks
 MAX_PER_PAIR = 16
 MAX_PER_ASKER = 160  # a link and a full pool to every other member
 OPENINGS_PER_S, OPENINGS_BURST = 5, 64  # for one pair: no asker can use up our credit at a target
-ALL_OPENINGS_PER_S, ALL_OPENINGS_BURST = 80, 800  # the rest of that credit is for our own use
+ALL_OPENINGS_PER_S, ALL_OPENINGS_BURST = 70, 700  # the rest of that credit is for our own use
+_OWN_OPENINGS_PER_S, _OWN_OPENINGS_BURST = 0.25, 4  # that other askers cannot use up
 # What one asker's links may move ahead of bulk. More would be a way round our bandwidth limits.
 URGENT_BYTES_PER_S, URGENT_BURST_BYTES = 32 << 10, 512 << 10
 _READ_AHEAD_BYTES = 64 << 10
@@ -41,6 +42,9 @@ class Tunnels:
         self._openings = defaultdict[str, TokenBucket](
             lambda: TokenBucket(OPENINGS_PER_S, OPENINGS_BURST)
         )
+        self._reserve = defaultdict[str, TokenBucket](
+            lambda: TokenBucket(_OWN_OPENINGS_PER_S, _OWN_OPENINGS_BURST)
+        )
         self._urgent = TokenBucket(URGENT_BYTES_PER_S, URGENT_BURST_BYTES)
 
     async def accept(self, near: Stream, target: str, is_link: bool) -> None:
@@ -48,7 +52,7 @@ class Tunnels:
         if not self._router.has_unrelayed_link(target):
             raise Refused("no-route")
         is_full = self.open[target] >= MAX_PER_PAIR or self.open.total() >= MAX_PER_ASKER
-        if is_full or not (self._openings[target].allows() and self._by_all[target].allows()):
+        if is_full or not self._may_open(target):
             raise Refused("relay-full")
         self.open[target] += 1
         try:
@@ -60,6 +64,11 @@ class Tunnels:
         write_greeting(near, Reply())
         self.open[target] += 1
         self._tasks.spawn(self._join(near, far, target, is_link))
+
+    def _may_open(self, target: str) -> bool:
+        if not self._openings[target].allows():
+            return False
+        return self._by_all[target].allows() or self._reserve[target].allows()
 
     def hang_up(self) -> None:
         self._has_hung_up = True

@@ -73,16 +73,19 @@ async def test_a_member_gains_no_tunnels_by_using_one_key_after_another(group, r
     await until(lambda: relay.relaying() == {("a", "b"): 2})
 
 
-async def test_askers_together_leave_a_relay_some_of_its_credit(group, monkeypatch):
+async def test_askers_together_leave_the_relay_and_each_other_some_credit(group, monkeypatch):
     monkeypatch.setattr(tunnels, "ALL_OPENINGS_BURST", 2)
     monkeypatch.setattr(tunnels, "ALL_OPENINGS_PER_S", 0.001)
+    monkeypatch.setattr(tunnels, "_OWN_OPENINGS_BURST", 1)
+    monkeypatch.setattr(tunnels, "_OWN_OPENINGS_PER_S", 0.001)
     c, _ = await group.node("c")
     await group.node("b", listen=False)
     await until(lambda: c.is_linked("b"))
-    await hold_a_tunnel(group, 0)
-    await hold_a_tunnel(group, READER)
+    for identity in (0, READER, 0):
+        await hold_a_tunnel(group, identity)
     with pytest.raises(Refused, match="as much"):
-        await hold_a_tunnel(group, 1)
+        await hold_a_tunnel(group, 0)
+    await hold_a_tunnel(group, READER)
 
 
 @pytest.mark.parametrize("held", [1, POOL_SIZE])
