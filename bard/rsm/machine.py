@@ -62,6 +62,13 @@ class Step:
     sender: str
     batch: Batch | None  # None if the sender timed out
     rescued_from: Roster | None = None  # the roster until now, if a rescue took this instance
+    sender_identity: int | None = None  # that had the seat in this instance
+
+    @property
+    def is_sender_retired(self) -> bool:
+        """Whether a takeover of the sender's seat is decided, and only has yet to govern."""
+        identity = self.sender_identity
+        return identity is not None and identity < self.roster[self.sender].identity
 
     @property
     def roster(self) -> Roster:
@@ -149,8 +156,8 @@ def apply(state: State, service: Service, group: bytes, value: bytes) -> Batch |
         state.schedule.charge_hurry(service.service_time_ms(), state.roster.rules.heartbeat_ms)
     state.schedule.record(batch, Verifier(group, state.roster))
 
+    step = Step(state, group, sender, batch, sender_identity=state.roster[sender].identity)
     state.roster = state.next_roster
-    step = Step(state, group, sender, batch)
     if batch is not None:
         _judge_equivocations(step, batch)
         _judge_badlists(step, batch)

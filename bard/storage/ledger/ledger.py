@@ -248,6 +248,9 @@ class Ledger:
         before, now_ms = step.roster, witness.service_time_ms()
         if not before.is_seated(step.sender):
             return
+        is_own_affair = isinstance(change, m.Update | m.SetUndoWindow | m.Leave)
+        if is_own_affair and before.version > 1 and step.is_sender_retired:
+            return
         if isinstance(change, Redemption):
             open_invite(before, change.key, witness.state.clock.time_ms)
         step.change_roster(self.roster_after(step.verifier(), step.sender, change, now_ms))
