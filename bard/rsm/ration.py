@@ -17,9 +17,6 @@ class Ration:
         used, then_ms = self._used[peer]
         self._used[peer] = (used + amount, then_ms)
 
-    def forget(self, peer: str) -> None:
-        self._used.pop(peer, None)
-
     def credit_all(self, amount: int) -> None:
         """Give every peer back this much of what it has used."""
         for peer, (used, then_ms) in self._used.items():

@@ -13,11 +13,12 @@ from bard.storage import records as s
 from bard.storage.ledger import membership as m
 from bard.storage.ledger import shares
 from bard.storage.owner import coding as codes
-from bard.storage.owner import inspection
+from bard.storage.owner import foreign_shards, inspection, past_reader
 from bard.storage.owner.storer_client import Unanswered
 from bard.storage.storer.storer import Storer
 from bard.witness.records import Request
 from tests.storage.owner.test_doubt import open_kit
+from tests.storage.steps import key_of
 from tests.storage.test_undo_window import (
     DATA,
     WINDOW_S,
@@ -90,7 +91,7 @@ def test_junk_that_large_storers_take_does_not_void_their_lists(play, monkeypatc
     play(story, 7, undo_windows_ms=WINDOWS)
 
 
-def test_a_kit_can_list_junk_as_often_as_it_must(play, monkeypatch):
+def test_junk_can_be_listed_as_often_as_need_be(play, monkeypatch):
     monkeypatch.setattr(shares, "_FREE_FILES", 0)
     monkeypatch.setattr(shares, "_BYTES_PER_FILE", 16 << 20)
 
@@ -100,9 +101,66 @@ def test_a_kit_can_list_junk_as_often_as_it_must(play, monkeypatch):
         kit = await open_kit(world)
         for _ in range(15):
             await kit.survey("node2")
+            await world["node1"].node.owner.survey("node2")
         assert await contents(kit) == DATA
 
     play(story)
+
+
+def test_a_list_with_too_much_junk_is_not_read_again_for_an_audit_period(play, monkeypatch):
+    async def story(world):
+        await store(world)
+        kit = await open_kit(world)
+        await plant(world["node1"].node, "node2", s.PAGE + 20)
+        monkeypatch.setattr(foreign_shards, "most_foreign", lambda *_: s.PAGE + 10)
+        network, pages = kit.storer_client.host.network, []
+        for wait_s in (0, 0, 11):
+            await asyncio.sleep(wait_s)
+            before = network.received_bytes
+            with pytest.raises(Unanswered):
+                await kit.survey("node2")
+            pages.append(network.received_bytes - before)
+        assert pages[1] < 0.9 * min(pages[0], pages[2])
+        monkeypatch.setattr(foreign_shards, "most_foreign", lambda *_: 1000)
+        await kit.survey("node2")
+
+    play(story)
+
+
+def test_undo_keeps_only_so_much_junk_in_mind_and_purges_it_in_rounds(play, monkeypatch):
+    monkeypatch.setattr(past_reader, "_MOST_FOREIGN", 4)
+
+    async def story(world):
+        before_ms = await store(world)
+        await plant(world["node1"].node, "node2", 6)
+        world["node1"].crash()
+        assert [len((await undo_to(world, before_ms)).purge) for _ in range(3)] == [4, 2, 0]
+        assert await by_kit(world) == DATA
+
+    play(story, undo_windows_ms=WINDOWS)
+
+
+@pytest.mark.parametrize("carrier", ["node1", "node6"], ids=["same batch", "next instance"])
+@pytest.mark.parametrize("change", [m.SetUndoWindow(0), m.Update("lair", 0), m.Leave()])
+def test_a_thief_changes_nothing_once_the_takeover_is_decided(play, carrier, change):
+    async def story(world):
+        thief, member = world["node1"].node, world["node1"].node.group.roster["node1"]
+        takeover = m.Takeover(key_of(world, "node1", 1).sign(m.Succession()))
+        tried = []
+
+        def last_words():
+            if carrier == "node1" or thief.replica.log.state.next_roster["node1"].identity:
+                tried.append(change)
+                yield from [takeover, change]
+
+        world[carrier].node.roster_sync.commands = lambda: iter([takeover])
+        thief.roster_sync.commands = last_words
+        await asyncio.sleep(15)
+        after = world["node2"].node.group.roster["node1"]
+        assert tried and after.undo_window.in_force(2**49) == WINDOWS["node1"]
+        assert replace(after, undo_window=member.undo_window) == replace(member, identity=1)
+
+    play(story, 6, undo_windows_ms=WINDOWS)
 
 
 def test_a_stamp_days_ahead_is_declined_before_it_can_hold_up_releases(play):

@@ -30,8 +30,8 @@ def most_files(share: int) -> int:
 def most_foreign(roster: Roster, storer: str, owner: str) -> int:
     """The shards that an intruder may have stored here in the owner's name.
 
-    Neither the storer alone nor f members can inflate it. An intruder that lowers the owner's
-    contribution afterwards gets above it only on the f largest storers.
+    The storer can raise it only to what the owner lends, and f members to what an honest one does.
+    An intruder that lowers the owner's contribution afterwards passes it only on the f largest.
     """
     lent = sorted(roster[name].contribution for name in roster.seated() if name != owner)
     common = min(lent[-1 - max(1, roster.rules.f) :], default=0)

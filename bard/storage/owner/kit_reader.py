@@ -65,10 +65,6 @@ class KitReader(Reader):
                 await self.patches.complete_remnants(self.remote_shards.listed)
             self._has_looked_twice = True
 
-    async def survey(self, storer: str) -> None:
-        self.remote_shards.forget_foreign(storer)  # it refills by the log's time, which we lack
-        await super().survey(storer)
-
     async def get(self, name: str) -> bytes:
         """Read an object, and on failure list again and retry.
 

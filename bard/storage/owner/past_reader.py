@@ -19,6 +19,7 @@ from bard.wire.roster import Roster
 from bard.wire.signed import Signer
 
 _SAME_CLOCK_MS = 2000  # a difference below this may be only the time that an answer took
+_MOST_FOREIGN = 100_000  # that are kept of one storer's, which could otherwise fill our memory
 
 
 class PastReader(KitReader):
@@ -47,12 +48,15 @@ class PastReader(KitReader):
 
     async def compare(self, storer: str) -> None:
         """Fetch one storer's history, and move its times to our clock."""
-        entries, asked_ms = [], self._wall_ms()
+        entries, foreign, asked_ms = [], 0, self._wall_ms()
         async for history, page in self.remote_shards.history(storer, only_trash=False):
             # Its clock showed that time at some moment between our question and now.
             behind_ms = min(max(history.wall_ms, asked_ms), self._wall_ms()) - history.wall_ms
             behind_ms *= abs(behind_ms) > _SAME_CLOCK_MS
             for one, descriptor in page:
+                foreign += descriptor is None
+                if descriptor is None and foreign > _MOST_FOREIGN:
+                    continue
                 arrived_ms = one.arrived_ms + behind_ms if one.arrived_ms else UNDATED
                 discarded_ms = one.discarded_ms + behind_ms if one.discarded_ms else NEVER
                 entries.append(
@@ -81,7 +85,7 @@ class PastReader(KitReader):
         return self._wall_ms() - self.time_ms <= self.covered_ms()
 
     def foreign(self) -> list[Entry]:
-        """The shards that are stored in our name, and that we cannot have made."""
+        """The first shards on each storer that are in our name, and that we cannot have made."""
         return [
             one for entries in self._histories.values() for one in entries if not one.descriptor
         ]

@@ -8,11 +8,10 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import suppress
 
 from bard.errors import Malformed
-from bard.rsm.ration import Ration
 from bard.storage import records as s
-from bard.storage.ledger.shares import most_foreign
 from bard.storage.owner.catalogue import Catalogue, PlacedShard
 from bard.storage.owner.coding import Descriptor, DescriptorCipher
+from bard.storage.owner.foreign_shards import CountForeign, ForeignShards
 from bard.storage.owner.storer_client import CheckedReply, StorerClient, Unanswered
 from bard.wire import merkle
 from bard.wire.codec import Buffer, decode_any
@@ -36,7 +35,7 @@ class RemoteShards:
         self.listed: set[str] = set()  # storers whose holdings we have compared since starting
         self.in_flight: set[bytes] = set()  # keys of shards that are being sent
         self._on_loss = on_loss
-        self._foreign = Ration()
+        self.foreign = ForeignShards(storer_client)
 
     async def read(
         self, placed: PlacedShard, leaf: int | None = None, escalate: bool = False
@@ -89,20 +88,24 @@ class RemoteShards:
         """Adopt what it holds and we do not know of, and ask about what it should hold too."""
         ask = self._storer_client.request_patiently
         if (await ask(storer, s.Ping())).body != self._catalogue.tally(storer):
-            start = b""
+            start, count_foreign = b"", self.foreign.counter(storer)
             while start <= s.LAST_KEY:
                 # Read first: a shard that is stored meanwhile is rightly missing from the page.
                 settled = {one.shard.key for one in self._settled(storer, start)}
-                start = await self._merge(
-                    storer, start, await ask(storer, s.ListShards(start)), settled
-                )
+                checked = await ask(storer, s.ListShards(start))
+                start = await self._merge(storer, start, checked, settled, count_foreign)
 
     def _settled(self, storer: str, start: bytes) -> list[PlacedShard]:
         ours = self._catalogue.between(storer, start, s.LAST_KEY, 2 * s.PAGE)
         return [one for one in ours if one.shard.key not in self.in_flight]
 
     async def _merge(
-        self, storer: str, start: bytes, checked: CheckedReply, settled: set[bytes]
+        self,
+        storer: str,
+        start: bytes,
+        checked: CheckedReply,
+        settled: set[bytes],
+        count_foreign: CountForeign,
     ) -> bytes:
         """Compare one page of a listing with the catalogue. Returns where the next page starts."""
         assert isinstance(checked.body, s.Listing)
@@ -124,7 +127,8 @@ class RemoteShards:
                 if shard.key <= last and (known is None or not known.confirmed):
                     if adopted == s.BATCH:  # each changes a page of several indexes
                         await self._catalogue.pause()
-                    self._adopt(storer, info)
+                    if descriptor := self._open(info, count_foreign):
+                        self._catalogue.adopt(storer, info, descriptor)
                     adopted += 1
         except Malformed:
             log.warning("%s gives a list that cannot be true.", storer)
@@ -134,29 +138,12 @@ class RemoteShards:
                 await self._ask_about(placed)
         return last + b"\0"
 
-    def _adopt(self, storer: str, info: s.StoreInfo) -> None:
-        if descriptor := self._open(storer, info):
-            self._catalogue.adopt(storer, info, descriptor)
-
-    def _open(self, storer: str, info: s.StoreInfo) -> Descriptor | None:
-        """A listed shard's descriptor, or None for one that we cannot have made.
-
-        An intruder may have stored that, so it is no lie. But a storer could make up such shards
-        without end, so past a ration this raises `Malformed`.
-        """
+    def _open(self, info: s.StoreInfo, count_foreign: CountForeign) -> Descriptor | None:
+        """A listed shard's descriptor, or None for one that we cannot have made."""
         with suppress(Malformed):
             return self._descriptor_cipher.open(info)
-        view = self._storer_client.view
-        most = most_foreign(view.roster, storer, self._storer_client.me)
-        period_ms = view.roster.rules.audit_period_ms
-        if not self._foreign.allows(storer, view.now_ms, most, period_ms):
-            raise Malformed("It lists more shards that are not ours than it would have taken.")
-        self._foreign.spend(storer, 1)
+        count_foreign()
         return None
-
-    def forget_foreign(self, storer: str) -> None:
-        """Make the storer's ration of shards that we cannot have made whole again."""
-        self._foreign.forget(storer)
 
     async def _ask_about(self, placed: PlacedShard) -> None:
         """Show the storer its receipt for a shard that it did not list.
@@ -223,14 +210,17 @@ class RemoteShards:
 
     async def history(self, storer: str, only_trash: bool) -> AsyncIterator[HistoryPage]:
         """Yield the pages of its history."""
-        start, is_last = b"", False
+        start, is_last, count_foreign = b"", False, self.foreign.counter(storer)
         while not is_last:
-            history, page = await self.history_page(storer, start, only_trash)
+            history, page = await self.history_page(storer, start, only_trash, count_foreign)
             yield history, page
             is_last = len(page) < s.PAGE
             start = page[-1][0].info.shard.key + b"\0" if page else b""
 
-    async def history_page(self, storer: str, start: bytes, only_trash: bool) -> HistoryPage:
+    async def history_page(
+        self, storer: str, start: bytes, only_trash: bool, count_foreign: CountForeign | None = None
+    ) -> HistoryPage:
+        count_foreign = count_foreign or self.foreign.counter(storer)
         question = s.ListHistory(start, only_trash)
         checked = await self._storer_client.request_patiently(storer, question)
         assert isinstance(checked.body, s.History)
@@ -239,6 +229,6 @@ class RemoteShards:
             keys = [one.info.shard.key for one in page]
             if len(keys) > s.PAGE or keys != sorted(set(keys)) or any(key < start for key in keys):
                 raise Malformed("The page is too long, or out of order.")
-            return checked.body, [(one, self._open(storer, one.info)) for one in page]
+            return checked.body, [(one, self._open(one.info, count_foreign)) for one in page]
         except Malformed:
             raise Unanswered(storer, "lied") from None

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 from bard.storage import records as s
 from bard.storage.host import Host
+from bard.storage.owner.foreign_shards import CountForeign
 from bard.storage.owner.remote_shards import RemoteShards
 from bard.storage.owner.storer_client import StorerClient
 from bard.storage.owner.trash import LAST_CODING, Trash
@@ -68,15 +69,20 @@ class RemoteTrash:
         if self.window == UndoWindow():
             return
         expected, start = await self._trash.tally(storer), b""
-        while start := await self._compare_page(storer, start, expected):
+        count_foreign = self._remote_shards.foreign.counter(storer)
+        while start := await self._compare_page(storer, start, expected, count_foreign):
             continue
         await self._trash.note_holdings(storer, self._group.rules.f)
 
-    async def _compare_page(self, storer: str, start: bytes, expected: s.Tally) -> bytes:
+    async def _compare_page(
+        self, storer: str, start: bytes, expected: s.Tally, count_foreign: CountForeign
+    ) -> bytes:
         """Take in one page of marks. Returns where the next starts, or nothing after the last."""
         # Read first: a mark that is made meanwhile is rightly missing from the page.
         known, read_to = self._trash.marked_by(storer, start[:16], 2 * s.PAGE)
-        history, page = await self._remote_shards.history_page(storer, start, only_trash=True)
+        history, page = await self._remote_shards.history_page(
+            storer, start, only_trash=True, count_foreign=count_foreign
+        )
         if not start and history.trash == expected:
             return b""
         await self._trash.pause_for(len(known) + len(page))

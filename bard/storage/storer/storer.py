@@ -227,7 +227,7 @@ class Storer:
             raise Refusal("debt")
         if request.time_ms > group.now_ms + group.rules.lease_ms:
             raise Refusal("busy")  # we are far behind, or it wants a lease that never ends
-        if request.time_ms > group.now_ms + _MOST_AHEAD_MS and group.is_in_step():
+        if request.time_ms > self._latest_stamp_ms() + _MOST_AHEAD_MS:
             raise Refusal("busy")  # or a thief's stamp would hold up the owner's releases
         if not isinstance(question, s.Store):
             if not self._ledger.may_renew(owner.name):
