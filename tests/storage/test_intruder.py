@@ -155,6 +155,8 @@ def test_a_thief_changes_nothing_once_the_takeover_is_decided(play, carrier, cha
 
         world[carrier].node.roster_sync.commands = lambda: iter([takeover])
         thief.roster_sync.commands = last_words
+        for node in world.honest_nodes():  # as if a colluder passed its packets on
+            node.on_packet = lambda peer, data, to=node.driver: to.on_packet(peer.name, data)
         await asyncio.sleep(15)
         after = world["node2"].node.group.roster["node1"]
         assert tried and after.undo_window.in_force(2**49) == WINDOWS["node1"]
