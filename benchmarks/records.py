@@ -223,7 +223,10 @@ class Bench:
         """Tell the storers that everything is deleted, and compare their marks."""
         until(self._has_status)
         for storer in OWNERS:
-            due = f"SELECT EXISTS (SELECT 1 FROM marks WHERE storer = '{storer}' AND state = 'due')"
+            # The mark of a shard that a repair could not place stays due.
+            due = f"""SELECT EXISTS (SELECT 1 FROM marks WHERE storer = '{storer}' AND state = 'due'
+            AND EXISTS (SELECT 1 FROM placed INDEXED BY placed_by_coding
+            WHERE coding = marks.coding AND storer = marks.storer AND confirmed))"""
             await_value(self._home, due, False)
         self._client.survey()
 
