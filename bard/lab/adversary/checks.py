@@ -174,12 +174,13 @@ class Watch:
                 self._world.fail(f"{asker} lets {cheat} refuse {kind} without a signature")
 
     def _check_health(self, node: Node) -> None:
-        """Fail if a storer counts towards `tolerates` long after it has dropped every shard."""
-        group, world = node.group, self._world
+        """Fail if a storer counts towards `tolerates` long after it has dropped all we want."""
+        group, world, catalogue = node.group, self._world, node.owner.catalogue
         for storer in sorted(world.cheats):
             pair, files = (group.me, storer), world.current(storer).disk.files
-            placed = node.owner.catalogue.between(storer, b"", b"\xff" * 48)
-            paths = [shard_path(group.me, one.shard.key) for one in placed if one.confirmed]
+            placed = catalogue.between(storer, b"", b"\xff" * 48)
+            wanted = (one.shard for one in placed if catalogue.is_wanted(storer, one.shard))
+            paths = [shard_path(group.me, shard.key) for shard in wanted]
             # A shard from the last second may not have been dropped yet.
             older, self._held[pair] = set(self._held.get(pair, ())) & set(paths), paths
             counts = group.roster.is_seated(storer) and node.storer_client.is_counted(storer)
