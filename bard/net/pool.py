@@ -97,7 +97,7 @@ class Pool:
         self._require_open()
         stream = await self._router.open_calls(self._name)
         stream.is_bulk = True
-        if self._closed:
+        if self._closed or self._router.is_superseded(stream):  # since its hello
             stream.close()
         self._require_open()
         return stream
@@ -108,7 +108,6 @@ class Pool:
 
     async def _exchange(self, stream: Stream, request: Parcel) -> Parcel:
         self._busy.add(stream)
-        self.drop_superseded()
         try:
             await write_parcel(stream, request)
             answer = await read_answer(stream)
