@@ -28,6 +28,7 @@ from bard.units import format_duration, format_size, plural
 
 if TYPE_CHECKING:
     from bard.client.trash import Contents, KitTrash, Outcome
+    from bard.storage.owner.undo import Plan
 
 
 def _kit_options(command: F, required: bool = True) -> F:
@@ -68,7 +69,7 @@ def undo(path: Path, discard_newer: bool, dry_run: bool, as_json: bool) -> None:
     """Bring back what was deleted or overwritten since a time.
 
     It needs only the kit, and no room in the quota. Newer backups stay. The exit code is 3 if a
-    member was not heard from.
+    member was not heard from, or if junk is left.
 
     \b
     Examples:
@@ -91,27 +92,41 @@ def undo(path: Path, discard_newer: bool, dry_run: bool, as_json: bool) -> None:
                 "objects": len(plan.brought_back),
                 "discarded_snapshots": gone,
                 "discarded_objects": len(plan.discarded),
+                "purged_shards": len(plan.purge),
+                "overfull": plan.overfull,
                 "unchecked": plan.unchecked,
                 "unreached": outcome.unreached,
             }
         )
-    elif not (plan.brought_back or plan.discarded):
-        click.echo("Nothing to undo: the trash holds nothing that was there at that time.")
     else:
-        done = "Dry run: would bring" if dry_run else "Brought"
-        click.echo(f"{done} back {_count(plan.brought_back, back)}.")
-        if plan.discarded:
-            click.echo(
-                f"{'Would put' if dry_run else 'Put'} in the trash {_count(plan.discarded, gone)}."
-            )
+        _print_plan(plan, back, gone, dry_run)
+    if plan.overfull:
+        say(
+            f"There are more new, small shards on {join_names(plan.overfull)} than one run looks "
+            "at. To clear them away, run this again with --discard-newer."
+        )
     if plan.unchecked:
         say(
             f"{plural(len(plan.unchecked), 'object')} changed since, and cannot be read to tell "
             "a repair from junk. Run this again when more members are back."
         )
     _finish(outcome, bool(plan.revive or plan.discard or plan.purge))
-    if plan.unchecked:
+    if plan.unchecked or plan.overfull:
         click.get_current_context().exit(NEEDS_ATTENTION)
+
+
+def _print_plan(plan: "Plan", back: list[str], gone: list[str], dry_run: bool) -> None:
+    if plan.brought_back or plan.discarded:
+        done = "Dry run: would bring" if dry_run else "Brought"
+        click.echo(f"{done} back {_count(plan.brought_back, back)}.")
+    else:
+        click.echo("Nothing to undo: the trash holds nothing that was there at that time.")
+    if plan.discarded:
+        done = "Would put" if dry_run else "Put"
+        click.echo(f"{done} in the trash {_count(plan.discarded, gone)}.")
+    if plan.purge:
+        done = "Would remove" if dry_run else "Removed"
+        click.echo(f"{done} {plural(len(plan.purge), 'shard')} of junk.")
 
 
 def _count(names: list[str], ids: list[str]) -> str:

@@ -6,12 +6,15 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 import pytest
+from click.testing import CliRunner
 
+from bard.cli.main import bard
 from bard.client.repository import connect
 from bard.errors import BardError
 from bard.home.folder import Home
 from bard.lab.compare import differences
 from bard.lab.processes import NodeProcess
+from bard.storage.owner import history_sieve
 from tests.e2e.conftest import BRISK, moment, run_bard
 
 pytestmark = pytest.mark.slow
@@ -58,6 +61,7 @@ def test_the_kit_outlives_an_intruder(make_group, tree, tmp_path):
     assert_restores(group, tree, tmp_path / "past", "--as-of", before)
     undone = json.loads(elsewhere(group, "undo", "--as-of", before, "--json").stdout)
     assert (undone["snapshots"], undone["discarded_objects"]) == (listed, 0)
+    assert (undone["purged_shards"], undone["overfull"]) == (0, [])
     assert ids(elsewhere(group, "snapshots", "--json")) == listed
     assert_restores(group, tree, tmp_path / "undone")
 
@@ -119,3 +123,21 @@ def test_a_slip_is_undone_and_a_prune_frees_its_space_after_the_window(make_grou
     group.bard("forget", "latest", "--prune", member="node2")
     group.wait_for(lambda: group.shard_bytes() == 0)
     assert group.json("status", member="node2")["quota"]["used"] == 0
+
+
+def test_undo_says_when_junk_is_left_for_another_run(make_group, tree, monkeypatch):
+    group = make_group(5, (*BRISK, "undo_window=1h"))
+    group.bard("backup", tree)
+    before = moment()
+    with closing(connect(group.home("node1"))) as client:
+        for number in range(6):
+            client.put(f"junk/{number}", b"x")
+    monkeypatch.setattr(history_sieve, "_MOST_CRUMBS", 4)
+    home, kit = group.home("node1").path, group.path / "kits/node1.kit"
+    undo = ["--home", home, "undo", "--kit", kit, "--as-of", before, "--discard-newer"]
+    first, second = (CliRunner().invoke(bard, [*map(str, undo)]) for _ in range(2))
+    assert first.exit_code == 3 and "run this again with --discard-newer" in first.stderr
+    assert (second.exit_code, second.stderr) == (0, "")
+    with closing(connect(group.home("node1"))) as client:
+        group.wait_for(lambda: not client.list("junk/"))
+    group.assert_restores(tree)

@@ -13,7 +13,7 @@ from bard.storage import records as s
 from bard.storage.ledger import membership as m
 from bard.storage.ledger import shares
 from bard.storage.owner import coding as codes
-from bard.storage.owner import foreign_shards, inspection, past_reader
+from bard.storage.owner import foreign_shards, history_sieve, inspection
 from bard.storage.owner.storer_client import Unanswered
 from bard.storage.storer.storer import Storer
 from bard.witness.records import Request
@@ -25,6 +25,7 @@ from tests.storage.test_undo_window import (
     by_kit,
     contents,
     delete_all,
+    kit,
     store,
     stored,
     undo_to,
@@ -128,7 +129,7 @@ def test_a_list_with_too_much_junk_is_not_read_again_for_an_audit_period(play, m
 
 
 def test_undo_keeps_only_so_much_junk_in_mind_and_purges_it_in_rounds(play, monkeypatch):
-    monkeypatch.setattr(past_reader, "_MOST_FOREIGN", 4)
+    monkeypatch.setattr(history_sieve, "_MOST_CRUMBS", 4)
 
     async def story(world):
         before_ms = await store(world)
@@ -138,6 +139,75 @@ def test_undo_keeps_only_so_much_junk_in_mind_and_purges_it_in_rounds(play, monk
         assert await by_kit(world) == DATA
 
     play(story, undo_windows_ms=WINDOWS)
+
+
+def test_junk_from_before_the_time_does_not_hide_the_later_from_undo(play, monkeypatch):
+    monkeypatch.setattr(history_sieve, "_MOST_CRUMBS", 4)
+
+    async def story(world):
+        await store(world)
+        await plant(world["node1"].node, "node2", 4)
+        between_ms = world.wall_ms()
+        await asyncio.sleep(1)
+        await plant(world["node1"].node, "node2", 10)
+        world["node1"].crash()
+        plans = [await undo_to(world, between_ms) for _ in range(3)]
+        assert [(len(one.purge), one.overfull) for one in plans] == [
+            (4, ["node2"]),
+            (2, []),
+            (0, []),
+        ]
+
+    play(story, undo_windows_ms=WINDOWS)
+
+
+def test_junk_that_opens_fills_no_kit_and_is_discarded_in_rounds(play, monkeypatch):
+    monkeypatch.setattr(history_sieve, "_MOST_CRUMBS", 4)
+
+    async def story(world):
+        await asyncio.sleep(WINDOW_S)
+        before_ms, owner = await store(world), world["node1"].node.owner
+        await delete_all(world)
+        await asyncio.gather(*(owner.put(f"junk/{number}", b"x") for number in range(10)))
+        world["node1"].crash()
+        async with kit(world, before_ms) as reader:
+            assert await contents(reader) == DATA
+            assert max(map(len, reader._histories.values())) == len(DATA) + 4
+        plans = [await undo_to(world, before_ms, discards_newer=True) for _ in range(3)]
+        assert [bool(one.overfull) for one in plans] == [True, True, False]
+        assert await by_kit(world) == DATA
+
+    play(story, undo_windows_ms=WINDOWS)
+
+
+def test_later_backups_of_large_objects_are_undone_in_one_run(play, monkeypatch):
+    monkeypatch.setattr(history_sieve, "_MOST_CRUMBS", 1)
+
+    async def story(world):
+        before_ms, owner = await store(world), world["node1"].node.owner
+        for number in range(3):
+            await owner.put(f"pack/{number}", bytes(1 << 20))
+        world["node1"].crash()
+        plan = await undo_to(world, before_ms, discards_newer=True)
+        assert (len(plan.discarded), plan.overfull) == (3, [])
+
+    play(story, undo_windows_ms=WINDOWS)
+
+
+def test_a_storer_cannot_list_junk_without_end_by_having_its_list_start_again(play, monkeypatch):
+    monkeypatch.setattr(foreign_shards, "most_foreign", lambda *_: 5)
+
+    async def story(world):
+        await store(world)
+        await plant(world["node1"].node, "node2", 5)
+        reader = await open_kit(world)
+        with pytest.raises(Unanswered):
+            for _ in range(foreign_shards._LISTS):
+                await reader.survey("node2")
+        await asyncio.sleep(11)
+        await reader.survey("node2")
+
+    play(story)
 
 
 @pytest.mark.parametrize("carrier", ["node1", "node6"], ids=["same batch", "next instance"])

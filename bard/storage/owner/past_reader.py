@@ -14,12 +14,12 @@ from bard.storage.owner.history import (
     all_standing,
     versions_by_name,
 )
+from bard.storage.owner.history_sieve import HistorySieve
 from bard.storage.owner.kit_reader import KitReader
 from bard.wire.roster import Roster
 from bard.wire.signed import Signer
 
 _SAME_CLOCK_MS = 2000  # a difference below this may be only the time that an answer took
-_MOST_FOREIGN = 100_000  # that are kept of one storer's, which could otherwise fill our memory
 
 
 class PastReader(KitReader):
@@ -39,6 +39,7 @@ class PastReader(KitReader):
         self.window = roster[signer.name].undo_window
         self.versions: dict[str, list[Version]] = {}
         self.standing: dict[str, list[Version]] = {}  # those that give each object as it was
+        self.is_partial: dict[str, bool] = {}  # whether a storer has live shards that we left out
         self._wall_ms = host.wall_ms
         self._histories: dict[str, list[Entry]] = {}
         self._behind_ms: dict[str, int] = {}
@@ -48,25 +49,23 @@ class PastReader(KitReader):
 
     async def compare(self, storer: str) -> None:
         """Fetch one storer's history, and move its times to our clock."""
-        entries, foreign, asked_ms = [], 0, self._wall_ms()
+        sieve, asked_ms = HistorySieve(self.time_ms, len(self.storers())), self._wall_ms()
         async for history, page in self.remote_shards.history(storer, only_trash=False):
             # Its clock showed that time at some moment between our question and now.
             behind_ms = min(max(history.wall_ms, asked_ms), self._wall_ms()) - history.wall_ms
             behind_ms *= abs(behind_ms) > _SAME_CLOCK_MS
             for one, descriptor in page:
-                foreign += descriptor is None
-                if descriptor is None and foreign > _MOST_FOREIGN:
-                    continue
                 arrived_ms = one.arrived_ms + behind_ms if one.arrived_ms else UNDATED
                 discarded_ms = one.discarded_ms + behind_ms if one.discarded_ms else NEVER
-                entries.append(
+                sieve.add(
                     Entry(storer, one.info, descriptor, arrived_ms, discarded_ms, one.until_ms)
                 )
             self._behind_ms[storer] = behind_ms
             self._service_ms[storer], asked_ms = history.service_ms, self._wall_ms()
-        if entries:
+        if entries := sieve.entries():
             await self.patches.compare(storer, lambda: sorted({one.info.coding for one in entries}))
         self._histories[storer], self._is_stale = entries, True
+        self.is_partial[storer] = sieve.has_dropped_live
 
     @property
     def service_ms(self) -> int:
@@ -85,7 +84,7 @@ class PastReader(KitReader):
         return self._wall_ms() - self.time_ms <= self.covered_ms()
 
     def foreign(self) -> list[Entry]:
-        """The first shards on each storer that are in our name, and that we cannot have made."""
+        """The shards from after that time that are in our name, and that we cannot have made."""
         return [
             one for entries in self._histories.values() for one in entries if not one.descriptor
         ]

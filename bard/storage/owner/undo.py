@@ -30,6 +30,7 @@ class Plan:
     brought_back: list[str] = field(default_factory=list)
     discarded: list[str] = field(default_factory=list)  # because they are newer
     unchecked: list[str] = field(default_factory=list)  # they have changed, and cannot be read
+    overfull: list[str] = field(default_factory=list)  # storers with more junk than one plan takes
 
 
 async def plan_undo(reader: PastReader, discards_newer: bool) -> Plan:
@@ -44,7 +45,8 @@ async def plan_undo(reader: PastReader, discards_newer: bool) -> Plan:
         elif discards_newer and (live := _unmarked(one.entries for one in versions[name])):
             plan.discard += live
             plan.discarded.append(name)
-    plan.purge += (one for one in reader.foreign() if one.arrived_ms > reader.time_ms)
+    plan.purge += reader.foreign()
+    plan.overfull = sorted(filter(reader.is_partial.get, reader.is_partial))
     # A mark covers a coding's id, so junk under an id that stays can only be purged.
     staying = {one.coding for stood in standing.values() for one in stood}
     plan.discard = [one for one in plan.discard if one.info.coding not in staying]
