@@ -101,10 +101,7 @@ def undo(path: Path, discard_newer: bool, dry_run: bool, as_json: bool) -> None:
     else:
         _print_plan(plan, back, gone, dry_run)
     if plan.overfull:
-        say(
-            f"There are more new, small shards on {join_names(plan.overfull)} than one run looks "
-            "at. To clear them away, run this again with --discard-newer."
-        )
+        say(f"More junk is on {join_names(plan.overfull)} than one run removes. Run this again.")
     if plan.unchecked:
         say(
             f"{plural(len(plan.unchecked), 'object')} changed since, and cannot be read to tell "

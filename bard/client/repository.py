@@ -78,7 +78,7 @@ def open_kit(
     from bard.wire.kit import read_kit
 
     opened = read_kit(kit, passphrase)
-    with closing(KitStore(opened, peers, as_of_ms)) as store:
+    with closing(KitStore(opened, peers, as_of_ms, only_reads=True)) as store:
         if warn and (warning := store.warning()):
             warn(warning)
         yield Repository(store, MasterSeed(opened.seed).data_secret(), None, None)

@@ -10,11 +10,12 @@ from click.testing import CliRunner
 
 from bard.cli.main import bard
 from bard.client.repository import connect
-from bard.errors import BardError
+from bard.errors import BardError, Malformed
 from bard.home.folder import Home
 from bard.lab.compare import differences
 from bard.lab.processes import NodeProcess
 from bard.storage.owner import history_sieve
+from bard.storage.owner.coding import DescriptorCipher
 from tests.e2e.conftest import BRISK, moment, run_bard
 
 pytestmark = pytest.mark.slow
@@ -128,16 +129,23 @@ def test_a_slip_is_undone_and_a_prune_frees_its_space_after_the_window(make_grou
 def test_undo_says_when_junk_is_left_for_another_run(make_group, tree, monkeypatch):
     group = make_group(5, (*BRISK, "undo_window=1h"))
     group.bard("backup", tree)
-    before = moment()
+    before, size = moment(), group.shard_bytes()
     with closing(connect(group.home("node1"))) as client:
         for number in range(6):
             client.put(f"junk/{number}", b"x")
+    group.kill("node1")
+    opens = DescriptorCipher.open
+
+    def open_all_but_junk(cipher, info):
+        if (descriptor := opens(cipher, info)).name.startswith("junk/"):
+            raise Malformed("It does not open.")
+        return descriptor
+
+    monkeypatch.setattr(DescriptorCipher, "open", open_all_but_junk)
     monkeypatch.setattr(history_sieve, "_MOST_CRUMBS", 4)
     home, kit = group.home("node1").path, group.path / "kits/node1.kit"
-    undo = ["--home", home, "undo", "--kit", kit, "--as-of", before, "--discard-newer"]
-    first, second = (CliRunner().invoke(bard, [*map(str, undo)]) for _ in range(2))
-    assert first.exit_code == 3 and "run this again with --discard-newer" in first.stderr
-    assert (second.exit_code, second.stderr) == (0, "")
-    with closing(connect(group.home("node1"))) as client:
-        group.wait_for(lambda: not client.list("junk/"))
-    group.assert_restores(tree)
+    undo = ["--home", str(home), "undo", "--kit", str(kit), "--as-of", before]
+    first, second = (CliRunner().invoke(bard, undo) for _ in range(2))
+    assert first.exit_code == 3 and "than one run removes" in first.stderr
+    assert second.exit_code == 0 and "shards of junk" in second.stdout
+    group.wait_for(lambda: group.shard_bytes() == size)

@@ -161,35 +161,41 @@ def test_junk_from_before_the_time_does_not_hide_the_later_from_undo(play, monke
     play(story, undo_windows_ms=WINDOWS)
 
 
-def test_junk_that_opens_fills_no_kit_and_is_discarded_in_rounds(play, monkeypatch):
+async def flood(node):
+    for number in range(10):
+        await node.owner.put(f"junk/{number}", b"x")
+    await asyncio.sleep(0.5)
+
+
+def test_a_read_of_the_past_keeps_few_of_the_small_shards_that_came_later(play, monkeypatch):
     monkeypatch.setattr(history_sieve, "_MOST_CRUMBS", 4)
 
     async def story(world):
-        await asyncio.sleep(WINDOW_S)
-        before_ms, owner = await store(world), world["node1"].node.owner
+        before_ms, node = await store(world), world["node1"].node
         await delete_all(world)
-        await asyncio.gather(*(owner.put(f"junk/{number}", b"x") for number in range(10)))
+        await flood(node)
+        await node.owner.put("large", bytes(1 << 20))
         world["node1"].crash()
-        async with kit(world, before_ms) as reader:
+        async with kit(world, before_ms, only_reads=True) as reader:
             assert await contents(reader) == DATA
-            assert max(map(len, reader._histories.values())) == len(DATA) + 4
-        plans = [await undo_to(world, before_ms, discards_newer=True) for _ in range(3)]
-        assert [bool(one.overfull) for one in plans] == [True, True, False]
-        assert await by_kit(world) == DATA
+            assert set(reader.versions) == {*DATA, "large", *(f"junk/{n}" for n in range(4))}
 
     play(story, undo_windows_ms=WINDOWS)
 
 
-def test_later_backups_of_large_objects_are_undone_in_one_run(play, monkeypatch):
-    monkeypatch.setattr(history_sieve, "_MOST_CRUMBS", 1)
+@pytest.mark.parametrize("deeds", [["plant shards", "release everything"], ["overwrite"]])
+def test_a_flood_of_small_objects_hides_no_later_deed_from_undo(play, monkeypatch, deeds):
+    monkeypatch.setattr(history_sieve, "_MOST_CRUMBS", 4)
 
     async def story(world):
-        before_ms, owner = await store(world), world["node1"].node.owner
-        for number in range(3):
-            await owner.put(f"pack/{number}", bytes(1 << 20))
+        before_ms, node = await store(world), world["node1"].node
+        await flood(node)
+        for deed in deeds:
+            await intrude(node, deed)
         world["node1"].crash()
-        plan = await undo_to(world, before_ms, discards_newer=True)
-        assert (len(plan.discarded), plan.overfull) == (3, [])
+        await undo_to(world, before_ms)
+        async with kit(world) as reader:
+            assert {name: await reader.get(name) for name in DATA} == DATA
 
     play(story, undo_windows_ms=WINDOWS)
 

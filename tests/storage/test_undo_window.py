@@ -53,11 +53,11 @@ async def delete_all(world):
 
 
 @asynccontextmanager
-async def kit(world, as_of_ms=None):
+async def kit(world, as_of_ms=None, only_reads=False):
     seed, roster = world.seeds["node1"], world["node2"].node.group.roster
     signer = Signer(world.charter.group, "node1", READER, seed.reader())
     keys = (kit_host(world, "node1"), signer, roster, seed.data_secret())
-    reader = KitReader(*keys) if as_of_ms is None else PastReader(*keys, as_of_ms)
+    reader = KitReader(*keys) if as_of_ms is None else PastReader(*keys, as_of_ms, only_reads)
     await reader.survey_all()
     yield reader
 

@@ -33,8 +33,11 @@ _CLOSED = "The kit's connections are closed. Open it again."
 class KitStore:
     """A read-only `ObjectStore`, safe from any thread. It runs an event loop in one of its own."""
 
-    def __init__(self, kit: Kit, peers: Sequence[str], as_of_ms: int | None = None) -> None:
-        """With `as_of_ms` it shows the objects as they stood at that time."""
+    def __init__(
+        self, kit: Kit, peers: Sequence[str], as_of_ms: int | None = None, only_reads: bool = False
+    ) -> None:
+        """With `as_of_ms` it shows the objects as they stood at that time; see `PastReader`."""
+        self._only_reads = only_reads
         self._loop = uvloop.new_event_loop()
         self._lock = threading.Lock()
         self._is_closed = False
@@ -55,7 +58,10 @@ class KitStore:
         self._resources.push_async_callback(network.close)
         host = Host(network, database, cast(Files, None), run_inline, wall_ms, SystemRandom())
         keys = (host, signer, chain.latest, MasterSeed(kit.seed).data_secret())
-        reader = KitReader(*keys) if as_of_ms is None else PastReader(*keys, as_of_ms)
+        if as_of_ms is None:
+            reader = KitReader(*keys)
+        else:
+            reader = PastReader(*keys, as_of_ms, self._only_reads)
         self._survey = asyncio.create_task(reader.survey_all())
         return reader
 

@@ -6,19 +6,22 @@ large ones, and an honest member has few that are small.
 
 from bard.storage.owner.history import Entry
 
+SMALL_OBJECT = 1 << 20
 _MOST_CRUMBS = 100_000  # for each storer, at about a kilobyte each
-_SMALL_OBJECT = 1 << 20
 
 
 class HistorySieve:
-    """Keeps all but some *crumbs*: shards from after `time_ms` that are small or do not open."""
+    """Keeps the earliest *crumbs*: shards from after `time_ms` that are small or do not open.
 
-    def __init__(self, time_ms: int, storers: int) -> None:
+    Of the rest, it keeps all that open.
+    """
+
+    def __init__(self, time_ms: int, small_shard: int) -> None:
         self._time_ms = time_ms
-        self._small_shard = _SMALL_OBJECT // max(1, storers)
+        self._small_shard = small_shard
         self._kept: list[Entry] = []
         self._crumbs: list[Entry] = []
-        self.has_dropped_live = False  # a crumb that is not in the trash
+        self.has_dropped_crumbs = False
 
     def add(self, entry: Entry) -> None:
         is_late, opens = entry.arrived_ms > self._time_ms, entry.descriptor is not None
@@ -35,7 +38,6 @@ class HistorySieve:
         return sorted(self._kept + self._crumbs, key=lambda one: one.info.shard.key)
 
     def _trim(self) -> None:
-        """Prefer what an undo has yet to discard, so that each gets further, then the earliest."""
-        self._crumbs.sort(key=lambda one: (one.is_marked, one.arrived_ms))
-        self.has_dropped_live |= not all(one.is_marked for one in self._crumbs[_MOST_CRUMBS:])
+        self._crumbs.sort(key=lambda one: one.arrived_ms)
+        self.has_dropped_crumbs |= len(self._crumbs) > _MOST_CRUMBS
         del self._crumbs[_MOST_CRUMBS:]

@@ -14,7 +14,7 @@ from bard.storage.owner.history import (
     all_standing,
     versions_by_name,
 )
-from bard.storage.owner.history_sieve import HistorySieve
+from bard.storage.owner.history_sieve import SMALL_OBJECT, HistorySieve
 from bard.storage.owner.kit_reader import KitReader
 from bard.wire.roster import Roster
 from bard.wire.signed import Signer
@@ -26,8 +26,15 @@ class PastReader(KitReader):
     """A `KitReader` whose catalogue holds what stood at `time_ms`, by this machine's clock."""
 
     def __init__(
-        self, host: Host, signer: Signer, roster: Roster, data_secret: bytes, time_ms: int
+        self,
+        host: Host,
+        signer: Signer,
+        roster: Roster,
+        data_secret: bytes,
+        time_ms: int,
+        only_reads: bool = False,
     ) -> None:
+        """With `only_reads` it may leave out small, later shards. An undo must see them all."""
         if roster.version == 1:
             raise BardError(
                 "This group keeps no trash and no past, since it runs by version 1 of the rules. "
@@ -39,7 +46,8 @@ class PastReader(KitReader):
         self.window = roster[signer.name].undo_window
         self.versions: dict[str, list[Version]] = {}
         self.standing: dict[str, list[Version]] = {}  # those that give each object as it was
-        self.is_partial: dict[str, bool] = {}  # whether a storer has live shards that we left out
+        self.overfull: set[str] = set()  # storers of whose later shards we left some out
+        self._small_shard = SMALL_OBJECT // max(1, len(self.storers())) if only_reads else 0
         self._wall_ms = host.wall_ms
         self._histories: dict[str, list[Entry]] = {}
         self._behind_ms: dict[str, int] = {}
@@ -49,7 +57,7 @@ class PastReader(KitReader):
 
     async def compare(self, storer: str) -> None:
         """Fetch one storer's history, and move its times to our clock."""
-        sieve, asked_ms = HistorySieve(self.time_ms, len(self.storers())), self._wall_ms()
+        sieve, asked_ms = HistorySieve(self.time_ms, self._small_shard), self._wall_ms()
         async for history, page in self.remote_shards.history(storer, only_trash=False):
             # Its clock showed that time at some moment between our question and now.
             behind_ms = min(max(history.wall_ms, asked_ms), self._wall_ms()) - history.wall_ms
@@ -65,7 +73,8 @@ class PastReader(KitReader):
         if entries := sieve.entries():
             await self.patches.compare(storer, lambda: sorted({one.info.coding for one in entries}))
         self._histories[storer], self._is_stale = entries, True
-        self.is_partial[storer] = sieve.has_dropped_live
+        if sieve.has_dropped_crumbs:
+            self.overfull.add(storer)
 
     @property
     def service_ms(self) -> int:

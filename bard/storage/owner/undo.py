@@ -46,7 +46,7 @@ async def plan_undo(reader: PastReader, discards_newer: bool) -> Plan:
             plan.discard += live
             plan.discarded.append(name)
     plan.purge += reader.foreign()
-    plan.overfull = sorted(filter(reader.is_partial.get, reader.is_partial))
+    plan.overfull = sorted(reader.overfull)
     # A mark covers a coding's id, so junk under an id that stays can only be purged.
     staying = {one.coding for stood in standing.values() for one in stood}
     plan.discard = [one for one in plan.discard if one.info.coding not in staying]
