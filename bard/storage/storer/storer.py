@@ -148,14 +148,16 @@ class Storer:
     async def answer_cases(self) -> None:
         """Prepare the answer to each escalated request.
 
-        The witness has admitted it, so none is declined.
+        The witness has admitted it, so none is declined. An answer is kept while we are behind:
+        the sender before us can see to it that we catch up only in the instant that we propose.
         """
         group, outbox = self.group, self._outbox
         while True:
             case = next(iter(self._witness.cases_against(group.me)), None)
-            if case is None or not group.is_in_step() or not group.holds_seat():
+            prepared_id = outbox.prepared.request_id if outbox.prepared else None
+            if case is None or not group.holds_seat():
                 outbox.prepared = None
-            elif outbox.prepared is None or outbox.prepared.request_id != case.request.id:
+            elif prepared_id != case.request.id and group.is_in_step():
                 request, question = open_question(group.verifier(), case.request)
                 try:
                     outcome = await self._answer_case(
