@@ -18,7 +18,7 @@ from bard.errors import BardError
 from bard.lab.adversary.absent_owner import MENDING_KINDS
 from bard.lab.adversary.draw import MoveDrawer
 from bard.lab.adversary.kinds import Route
-from bard.lab.adversary.scenario import ANY, Misdeed, Move, Tampering
+from bard.lab.adversary.scenario import ANY, Misdeed, Move, Tampering, kinds_for
 from bard.lab.adversary.trial import ARENAS, HORIZON_S, Measured, Strategy, measure
 from bard.lab.sim.incentives import ABSENT_OWNER
 
@@ -29,6 +29,8 @@ _PARENTS = 4  # in each arena
 _RETRIALS, _CLOSE_RETRIALS = 3, 15
 _MOST_MOVES = 6
 _BUSIEST = "sleeper"  # the arena in which the most kinds travel
+_OWED: tuple[Route, ...] = ("send", "answer")
+_DUTIES = {(route, kind) for route in _OWED for kind in kinds_for(route, "drop")}  # and no junk
 
 _Run = tuple[Strategy, int, int]  # with a seed and a horizon
 StarMap = Callable[[Callable[..., Measured], Iterable[_Run]], Iterable[Measured]]
@@ -98,7 +100,7 @@ class Search:
 
         Some kinds travel only late in a trial, or only once another duty is left out.
         """
-        duties = sorted(one for one in self._travelled if one[0] in ("send", "answer"))
+        duties = sorted(self._travelled & _DUTIES)
         self._random.shuffle(duties)
         each = (Strategy(_BUSIEST, (Tampering(route, "drop", kind),)) for route, kind in duties)
         return (one for one in each if one not in self._known)

@@ -54,6 +54,10 @@ def test_it_leaves_out_the_messages_that_it_first_meets_in_later_trials(monkeypa
     assert omissions <= {one.measured.strategy.moves for one in tried}
 
 
+def test_junk_that_one_cheat_sent_another_is_no_duty_to_leave_out(monkeypatch):
+    assert len(search_of(monkeypatch, lambda *_: 0, 16, [("answer", "NoneType")])) == 16
+
+
 def test_a_gain_that_does_not_last_does_not_pay(monkeypatch):
     def gain_of(strategy, horizon_s):
         return drops(strategy) * (0.1 if horizon_s <= HORIZON_S else -0.1)
