@@ -5,7 +5,8 @@ relies on that as follows: it obeys a key only while that key is current, so its
 later than the retirement, and it obeys only when none of its receipts is stamped later still.
 """
 
-from collections import Counter
+import asyncio
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -20,6 +21,7 @@ class EarlyStamps:
         self._db = database
         self._releasing: Counter[str] = Counter()
         self._released = Notifier()
+        self._queues = defaultdict[str, asyncio.Lock](asyncio.Lock)
         database.execute("CREATE TABLE IF NOT EXISTS stamps (owner TEXT PRIMARY KEY, ms INTEGER)")
         self._latest_ms: dict[str, int] = dict(database.execute("SELECT * FROM stamps").fetchall())
 
@@ -28,12 +30,21 @@ class EarlyStamps:
 
         It waits for the releases that are being carried out.
         """
-        while self._releasing[owner]:
-            await self._released.wait()
+        async with self._queues[owner]:
+            while self._releasing[owner]:
+                await self._released.wait()
         if stamp_ms > max(now_ms, self._latest_ms.get(owner, 0)):
             self._latest_ms[owner] = stamp_ms
             self._db.execute("REPLACE INTO stamps VALUES (?, ?)", (owner, stamp_ms))
             self._db.commit()
+
+    async def give_way(self, owner: str) -> None:
+        """Let the receipts that wait go before a new release.
+
+        Else an owner could overlap its releases for ever, and convict us of not answering it.
+        """
+        async with self._queues[owner]:
+            return
 
     def have_passed(self, owner: str, now_ms: int) -> bool:
         """Whether our time has reached the stamp of every receipt to this owner."""

@@ -124,6 +124,7 @@ class Storer:
                 raise Refusal("invalid")
             self._watch_stamp(signed, request)
             if isinstance(question, s.Release):
+                await self._stamps.give_way(signed.signer)
                 await self.group.advanced.until(
                     lambda: self._stamps.have_passed(signed.signer, self.group.now_ms), _CATCH_UP_S
                 )
