@@ -13,6 +13,7 @@ from msgspec.structs import replace
 
 from bard.rsm import messages as m
 from bard.rsm.catchup.corroboration import Corroboration
+from bard.rsm.catchup.dodged_shares import DodgedShares
 from bard.rsm.catchup.download import Download
 from bard.rsm.catchup.flow import FlowControl
 from bard.rsm.catchup.owed_answers import OwedAnswers
@@ -33,11 +34,13 @@ class CatchUpClient:
         self, log: Log, signer: Signer, send: Callable[[str, m.Message], None], accounts: Accounts
     ) -> None:
         self._log = log
+        self._me = signer.name
         self._send = send
         self._accounts = accounts
         self._flows: dict[str, FlowControl] = defaultdict(FlowControl)
         self.corroboration = Corroboration(log)
-        self.owed_answers = OwedAnswers(lambda peer, size: accounts.charge(peer, Cost(size), size))
+        self.owed_answers = OwedAnswers(self._fine)
+        self._dodged = DodgedShares(self._fine)
         self.server = CatchUpServer(log, signer, send)
         self.download = Download(log, signer.name, self._ask, self._flows, self.corroboration)
         self.heights: dict[str, int] = {}
@@ -55,6 +58,9 @@ class CatchUpClient:
 
     def position(self) -> m.Position:
         return m.Position(self._log.height, self._log.chain.latest.epoch, self._log.state.tab)
+
+    def _fine(self, peer: str, size: int) -> None:
+        self._accounts.charge(peer, Cost(size), size)
 
     # What peers claim
 
@@ -237,8 +243,9 @@ class CatchUpClient:
         """Reset the timers for the next entry. Call whenever the log has moved."""
         self.server.on_progress(now_ms)
         self._first_ms, self._latest_ms = NEVER, None
-        if self._offering and self.group_height() <= self._log.height:
+        if self.group_height() <= self._log.height:
             self._offering.clear()
+            self._dodged.settle(self._log.state.schedule.is_present)
 
     # Answers
 
@@ -267,6 +274,13 @@ class CatchUpClient:
             self.owed_answers.on_answer(peer, sum(map(weight_of, entries)), height)
             if not are_held_back:
                 self._stop_waiting(peer, now_ms)
+
+    def count_dodgers(self, entry: Entry) -> None:
+        """Note who left an entry to others by seeming far behind. Call before applying it."""
+        peers = [name for name in self._log.state.schedule.seats if name != self._me]
+        least = min(self._log.height + 1, self.group_height() - _SLACK)
+        dodgers = [name for name in peers if self.heights.get(name, 0) < least]
+        self._dodged.count(dodgers, weight_of(entry), len(peers))
 
     def _is_true(self, height: int, entry: Entry, are_held_back: bool) -> bool:
         """Whether an entry is for this height, and of the size of ours if we hold one."""

@@ -3,7 +3,8 @@ from msgspec.structs import replace
 
 from bard.errors import BardError
 from bard.rsm import messages as m
-from tests.rsm.net import Net
+from bard.wire.codec import encode
+from tests.rsm.net import HEARTBEAT, Net
 
 WORK = [b"%d" % number for number in range(8)]
 
@@ -58,3 +59,49 @@ def test_journal_with_a_hole_stops_the_node_and_says_what_to_do():
     del net["a"].disk[f"entry/{1:016}"]
     with pytest.raises(BardError, match="damaged at entry 2"):
         net.restart("a")
+
+
+def fetched_and_fined(net):
+    """Start e, and return the bytes of entries that it was sent, and what each peer paid it."""
+    net.start("e")
+    net.until(lambda: net["e"].replica.is_in_step())
+    net.heal()
+    net.run(3 * HEARTBEAT)
+    fetched = sum(len(encode(one)) for one in net.messages(m.Entries, target="e"))
+    books = net["e"].accounts.books.items()
+    return fetched, {
+        name: one.received + one.debt.weight
+        for name, one in books
+        if one.received or one.debt.weight
+    }
+
+
+@pytest.mark.parametrize("how", ["is silent", "claims nothing", "claims one entry"])
+def test_peer_that_hides_its_height_pays_more_than_its_share_of_the_catch_up(how):
+    net = left_behind([one * 20_000 for one in WORK])
+
+    def hide(source, target, message):
+        if (source, target) != ("b", "e"):
+            return message
+        if how == "is silent" or not isinstance(message, m.Status):
+            return None
+        return replace(message, position=m.Position(int(how == "claims one entry"), 0, 0))
+
+    net.tamper = hide
+    fetched, fines = fetched_and_fined(net)
+    assert fetched > 160_000 and set(fines) == {"b"}
+    assert fetched / 4 < fines["b"] < fetched
+
+
+def test_catch_up_costs_no_prompt_peer_a_fine():
+    fetched, fines = fetched_and_fined(left_behind([one * 20_000 for one in WORK]))
+    assert fetched > 160_000 and not fines
+
+
+def test_peer_that_the_log_shows_to_be_away_is_not_fined_for_a_share_of_the_catch_up():
+    net = Net(8)
+    net.crash("b", "e")
+    net.commit("a", *(one * 20_000 for one in WORK))
+    net.restart(*net.nodes)
+    fetched, fines = fetched_and_fined(net)
+    assert fetched > 160_000 and fines.get("b", 0) < 16_000
