@@ -232,7 +232,8 @@ class Replica:
                 self.exchange.instance.check_entry(entry)
                 if are_held_back := not self.catch_up.corroboration.trusts_entry(entry.certificate):
                     break
-                self.catch_up.count_dodgers(entry)
+                if self.exchange.instance.certificate is None:  # else its bubbles are charged
+                    self.catch_up.count_dodgers(entry)
                 self._decide(entry, now_ms)
                 self.catch_up.on_answer(peer, now_ms)
         self.catch_up.credit_entries(peer, message, are_held_back, now_ms)

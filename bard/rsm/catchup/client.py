@@ -18,7 +18,7 @@ from bard.rsm.catchup.download import Download
 from bard.rsm.catchup.flow import FlowControl
 from bard.rsm.catchup.owed_answers import OwedAnswers
 from bard.rsm.catchup.server import ENTRIES_PER_PART, CatchUpServer, weight_of
-from bard.rsm.debts import CREDIT, Accounts, Cost
+from bard.rsm.debts import CREDIT, Accounts, Cost, charge_limit
 from bard.rsm.effects import NEVER
 from bard.rsm.log import Checkpoint, Log
 from bard.rsm.records import Entry
@@ -245,7 +245,9 @@ class CatchUpClient:
         self._first_ms, self._latest_ms = NEVER, None
         if self.group_height() <= self._log.height:
             self._offering.clear()
-            self._dodged.settle(self._log.state.schedule.is_present)
+            roster = self._log.chain.latest
+            if sum(map(roster.is_seated, self.heights)) > roster.rules.f:  # or we cannot tell
+                self._dodged.settle(self._log.state.schedule.is_present)
 
     # Answers
 
@@ -280,7 +282,8 @@ class CatchUpClient:
         peers = [name for name in self._log.state.schedule.seats if name != self._me]
         least = min(self._log.height + 1, self.group_height() - _SLACK)
         dodgers = [name for name in peers if self.heights.get(name, 0) < least]
-        self._dodged.count(dodgers, weight_of(entry), len(peers))
+        limit = charge_limit(self._log.state.roster, timed_out=False, has_penance=False)
+        self._dodged.count(dodgers, weight_of(entry) // max(1, len(peers)), limit)
 
     def _is_true(self, height: int, entry: Entry, are_held_back: bool) -> bool:
         """Whether an entry is for this height, and of the size of ours if we hold one."""

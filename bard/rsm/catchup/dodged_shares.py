@@ -15,15 +15,18 @@ class DodgedShares:
     def __init__(self, fine: Callable[[str, int], None]) -> None:
         self._fine = fine
         self._bytes: Counter[str] = Counter()
+        self._limits: Counter[str] = Counter()
 
-    def count(self, dodgers: Sequence[str], size: int, peers: int) -> None:
-        """Note an answer that any of so many peers might have given, but for the `dodgers`."""
+    def count(self, dodgers: Sequence[str], share: int, limit: int) -> None:
+        """Note an entry. The `limit` is what it added to the tab: beyond that, peers pay slowly."""
         for peer in dodgers:
-            self._bytes[peer] += size // peers
+            self._bytes[peer] += share
+            self._limits[peer] += limit
 
     def settle(self, is_present: Callable[[str], bool]) -> None:
         """Call once caught up: only then does the log show who was there, and could have served."""
         while self._bytes:
             peer, size = self._bytes.popitem()
+            limit = min(self._limits.pop(peer), LARGEST_PART)
             if is_present(peer):
-                self._fine(peer, min(size, LARGEST_PART))
+                self._fine(peer, min(size, limit))

@@ -105,3 +105,31 @@ def test_peer_that_the_log_shows_to_be_away_is_not_fined_for_a_share_of_the_catc
     net.restart(*net.nodes)
     fetched, fines = fetched_and_fined(net)
     assert fetched > 160_000 and fines.get("b", 0) < 16_000
+
+
+def test_peers_whose_links_come_up_late_pay_at_once_and_the_log_goes_on():
+    net = left_behind([b"%d" % number * 30_000 for number in range(10, 70)])
+    net.drop(lambda source, target, _: target == "e" and source != "a")
+    net.start("e")
+    net.until(lambda: net["e"].log.height >= net["b"].log.height)
+    net.crash("a")
+    net.heal()
+    net.commit("e", b"back", within_ms=5 * HEARTBEAT)
+    net.run(2 * HEARTBEAT)
+    assert not any(map(net["e"].accounts.is_ignored, "bcd"))
+    assert all(net["e"].accounts[name].received < 600_000 for name in "bcd")
+
+
+def test_peer_that_went_away_during_the_missed_entries_is_not_fined():
+    net = Net(8)
+    net.crash("e")
+    net.commit("a", *(one * 50_000 for one in WORK))
+    net.crash("b")
+    net.until(lambda: "b" in net.timeouts("a"))
+    net.restart(*net.nodes)
+    net.drop(lambda source, target, _: target == "e" and source != "a")
+    net.start("e")
+    net.until(lambda: "b" in net.timeouts("e"))
+    net.heal()
+    net.run(2 * HEARTBEAT)
+    assert not net["e"].accounts.is_ignored("b")
