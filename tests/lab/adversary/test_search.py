@@ -131,3 +131,12 @@ def test_disk_kept_free_pays_where_nobody_checks_but_not_at_the_cost_of_ones_own
 
     assert gain("alone", Misdeed("discard shards", peers=("node1", "node2"))) > MARGIN
     assert gain("pair", Misdeed("discard shards", peers=("node3", "node6"))) < -MARGIN
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="A known gain: see guarantees.md")
+def test_a_storer_that_answers_challenges_only_through_the_log_and_slowly_loses():
+    refuse = Tampering("answer", "refuse", "Retrieve", reason="invalid")
+    dawdle = Tampering("propose", "drop", "Batch", every=5)
+    cheating, obeying = (measure(Strategy("alone", one), 1) for one in ((refuse, dawdle), ()))
+    assert cheating.payoff.utility < obeying.payoff.utility
