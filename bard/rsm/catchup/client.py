@@ -243,7 +243,7 @@ class CatchUpClient:
         """Reset the timers for the next entry. Call whenever the log has moved."""
         self.server.on_progress(now_ms)
         self._first_ms, self._latest_ms = NEVER, None
-        if self.group_height() <= self._log.height:
+        if (self._offering or self._dodged.is_open()) and self.group_height() <= self._log.height:
             self._offering.clear()
             roster = self._log.chain.latest
             if sum(map(roster.is_seated, self.heights)) > roster.rules.f:  # or we cannot tell

@@ -23,6 +23,9 @@ class DodgedShares:
             self._bytes[peer] += share
             self._limits[peer] += limit
 
+    def is_open(self) -> bool:
+        return bool(self._bytes)
+
     def settle(self, is_present: Callable[[str], bool]) -> None:
         """Call once caught up: only then does the log show who was there, and could have served."""
         while self._bytes:
