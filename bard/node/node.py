@@ -31,6 +31,7 @@ from bard.storage.mender.tolls import Tolls
 from bard.storage.owner import inspection
 from bard.storage.owner.auditor import Auditor
 from bard.storage.owner.catalogue import Catalogue
+from bard.storage.owner.extra_shards import ExtraShards
 from bard.storage.owner.owner import Owner
 from bard.storage.owner.patch_client import PatchClient
 from bard.storage.owner.repair import Repairer
@@ -229,6 +230,7 @@ class Node:
                 self._monitoring[name] = [
                     self._tasks.create_task(self.monitors[name].run()),
                     self._tasks.create_task(self.storer_client.retry_unanswered(name)),
+                    self._tasks.create_task(ExtraShards(self.owner, self.repairer, name).run()),
                 ]
 
     def _drop_unlisted_members(self) -> None:

@@ -167,6 +167,12 @@ class Catalogue:
         query = "SELECT k, holders, sum(count), sum(size) FROM coding_totals WHERE state = ?"
         return [Health(*row) for row in self._all(f"{query} GROUP BY k, holders", state)]
 
+    def stored_in(self, group: Health, limit: int) -> list[Coding]:
+        """Some of a group's codings."""
+        where = "WHERE state = 'stored' AND k = ? AND holders = ? LIMIT ?"
+        query = f"{_CODING} INDEXED BY codings_to_repair {where}"
+        return [Coding(*row) for row in self._all(query, group.k, group.holders, limit)]
+
     def has_parity_below(self, parity: int) -> bool:
         """Whether the code of some coding that is not released has fewer spare shards."""
         query = "SELECT 1 FROM coding_totals WHERE state != 'released' AND width - k < ? LIMIT 1"

@@ -72,8 +72,16 @@ class JudgingClient(StorerClient):
 
     def _may_count(self, name: str) -> bool:
         """Whether nothing speaks against it that an answer to some other question could hide."""
-        owes_answer = name in self.failing or (self._may_idle(name) and self._is_overdue(name))
-        return not owes_answer and not self._announcements.is_left_behind(name)
+        return not self._owes_answer(name) and not self._announcements.is_left_behind(name)
+
+    def _owes_answer(self, name: str) -> bool:
+        return name in self.failing or (self._may_idle(name) and self._is_overdue(name))
+
+    def is_doubted(self, name: str) -> bool:
+        """Whether it is here and could take a shard, but has yet to prove what it holds."""
+        if not (name in self.suspects or self._owes_answer(name)) or self.is_refusing(name):
+            return False
+        return self.is_active(name) and not self._announcements.is_left_behind(name)
 
     def _may_idle(self, name: str) -> bool:
         """Whether a wait for our case may be its own doing. Version 1 keeps no record of that."""

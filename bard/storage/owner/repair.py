@@ -17,9 +17,10 @@ from bard.storage.owner.owner import Owner
 from bard.storage.owner.repair_queue import RepairQueue
 from bard.storage.waiting import Notifier, monotonic_ms
 
+ROOMY = 0.75  # of the quota
+
 _LONGEST_PAUSE = 64  # ticks, after a failure
 _ABSENCE = 8  # times its length is taken off a stay
-_ROOMY = 0.75  # of the quota
 _ROUND_TICKS = 64  # after so many, what failed has another try,
 _ROUND_PER_FAILING = 4  # unless failures would then take over one part in so many of the time
 
@@ -87,14 +88,14 @@ class Repairer:
         return self._owner.storer_client.is_counted(name) and name in self._owner.candidates()
 
     def _takers(self) -> list[str]:
-        """The members who would take a shard now, and whose shard would count."""
+        return [*filter(self.is_taker, self._owner.candidates())]
+
+    def is_taker(self, name: str) -> bool:
+        """Whether a lender would take a shard now, and its shard would count."""
         client = self._owner.storer_client
-        return [
-            name
-            for name in self._owner.candidates()
-            if not client.is_refusing(name)
-            and (client.is_counted(name) or (client.takes_shards(name) and self._counts(name)))
-        ]
+        return not client.is_refusing(name) and (
+            client.is_counted(name) or (client.takes_shards(name) and self._counts(name))
+        )
 
     def _needs_recoding(self, k: int, holders: str) -> bool:
         """Whether a coding takes more space than it must, or has a holder that waits to leave."""
@@ -116,7 +117,7 @@ class Repairer:
     def _can_afford_widening(self) -> bool:
         """Whether there is room for both codings, since the narrow one waits in the trash."""
         owner = self._owner
-        return not owner.undo_window_ms() or owner.used() < _ROOMY * owner.quota()
+        return not owner.undo_window_ms() or owner.used() < ROOMY * owner.quota()
 
     async def run(self) -> None:
         """Look for weak objects at each tick or wakeup, and less often after a failure."""

@@ -134,7 +134,6 @@ def test_disk_kept_free_pays_where_nobody_checks_but_not_at_the_cost_of_ones_own
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="A known gain: see guarantees.md")
 def test_a_storer_that_answers_challenges_only_through_the_log_and_slowly_loses():
     refuse = Tampering("answer", "refuse", "Retrieve", reason="invalid")
     dawdle = Tampering("propose", "drop", "Batch", every=5)
