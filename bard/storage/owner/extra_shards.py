@@ -5,6 +5,8 @@ its disk free. It gets one shard of each such coding, over and above k + parity.
 """
 
 import asyncio
+from functools import cache
+from typing import NamedTuple
 
 from bard.errors import BardError
 from bard.storage.ledger.shares import shares_of
@@ -12,8 +14,15 @@ from bard.storage.owner import coding as codes
 from bard.storage.owner.catalogue import Coding, margin
 from bard.storage.owner.owner import Owner
 from bard.storage.owner.repair import ROOMY, Repairer
+from bard.storage.records import StoreInfo
+from bard.witness.records import MAX_PAYLOAD
 
 _LEAST_OFFERS = 8  # in an audit period, to one that refuses them all
+
+
+class _Offer(NamedTuple):
+    info: StoreInfo
+    shard: bytes
 
 
 class ExtraShards:
@@ -26,16 +35,37 @@ class ExtraShards:
         self._storer = storer
         self._group = owner.group
         self._unreadable: set[bytes] = set()
+        # Kept until it is taken. Made anew it would be another shard, which counts as held too.
+        self._offer: _Offer | None = None
         self._pause_ms = 0  # doubles with each refusal in a row
 
     async def run(self) -> None:
         await self._owner.surveyed()
         while True:
-            await asyncio.sleep(self._group.rules.turn_timeout_ms / 1000)
-            while self._is_owed() and (coding := self._next_lacking()):
-                if not self._fits(coding) or not await self._give(coding):
-                    break
+            await asyncio.sleep(max(self._pause_ms, self._group.rules.turn_timeout_ms) / 1000)
+            while await self._give_one():
                 await self._catalogue.pause()
+
+    async def _give_one(self) -> bool:
+        """Whether a shard was due, and the storer took it."""
+        if self._offer is None and self._is_owed() and (coding := self._next_lacking()):
+            self._offer = await self._prepare(coding) if self._fits(coding) else None
+        if self._offer is None:
+            return False
+        (info, shard), rules = self._offer, self._group.rules
+        coding = self._catalogue.coding(info.coding)
+        if coding is None or coding.state != "stored" or self._is_among(coding.holders):
+            self._offer = None
+            return False
+        if not self._is_owed():
+            return False
+        if await self._owner.send_shards([(self._storer, info)], {info.index: shard}, False):
+            longest_ms = rules.audit_period_ms // _LEAST_OFFERS
+            self._pause_ms = min(max(2 * self._pause_ms, rules.turn_timeout_ms), longest_ms)
+            return False
+        self._catalogue.commit()
+        self._offer, self._pause_ms = None, 0
+        return True
 
     def _is_owed(self) -> bool:
         """Whether repairs leave it out for doubt alone."""
@@ -45,13 +75,15 @@ class ExtraShards:
             return False
         return storer in owner.candidates() and self._group.holds_seat()
 
+    def _is_among(self, holders: str) -> bool:
+        return margin(1, holders, self._storer.__eq__) >= 0
+
     def _next_lacking(self) -> Coding | None:
         """A coding of which it holds nothing, and that we can hope to read."""
-        for group in self._catalogue.health():
-            is_held = margin(1, group.holders, self._storer.__eq__) >= 0
-            spare = margin(group.k, group.holders, self._owner.storer_client.is_available)
-            if not is_held and spare >= 0:
-                for coding in self._catalogue.stored_in(group, len(self._unreadable) + 1):
+        is_available = cache(self._owner.storer_client.is_available)
+        for one in self._catalogue.health():
+            if not self._is_among(one.holders) and margin(one.k, one.holders, is_available) >= 0:
+                for coding in self._catalogue.stored_in(one, len(self._unreadable) + 1):
                     if coding.id not in self._unreadable:
                         return coding
         return None
@@ -59,33 +91,25 @@ class ExtraShards:
     def _fits(self, coding: Coding) -> bool:
         """Whether a shard fits our share, and leaves room in the quota for backups and widening."""
         owner, catalogue, storer = self._owner, self._catalogue, self._storer
-        size = codes.coded_size(coding.size, coding.k, 1)
+        size = min(codes.coded_size(coding.size, coding.k, 1), MAX_PAYLOAD)  # junk may claim more
         # It is sent no release while it fails a challenge.
         held = catalogue.used[storer] + catalogue.releasing_size(storer)
         share = shares_of(self._group.roster, storer).get(self._group.me, 0)
         is_roomy = owner.used() + size < ROOMY * owner.quota()
         return is_roomy and held + catalogue.kept_size(storer) + size <= share
 
-    async def _give(self, coding: Coding) -> bool:
-        """Offer it a shard that nobody has, or else a copy, for as long as that is due."""
-        owner, rules = self._owner, self._group.rules
+    async def _prepare(self, coding: Coding) -> _Offer | None:
+        """Make a shard that nobody has, or else a copy."""
         try:
-            shards = codes.split(await owner.read(coding), coding.k, coding.width)
+            data = await self._owner.read(coding)
         except BardError:
             self._unreadable.add(coding.id)
-            return False
+            return None
         placed = self._catalogue.shards(coding.id)
         taken = {one.place for one in placed if one.storer != self._storer}
         place = min(range(coding.width), key=taken.__contains__)
-        info = owner.descriptor_cipher.describe(
-            coding.descriptor, coding.id, place, coding.k, coding.width, shards[place]
+        shard = codes.split(data, coding.k, coding.width)[place]
+        info = self._owner.descriptor_cipher.describe(
+            coding.descriptor, coding.id, place, coding.k, coding.width, shard
         )
-        while self._is_owed() and self._catalogue.coding(coding.id) == coding:
-            if not await owner.send_shards([(self._storer, info)], shards, escalate=False):
-                self._catalogue.commit()
-                self._pause_ms = 0
-                return True
-            longest_ms = rules.audit_period_ms // _LEAST_OFFERS
-            self._pause_ms = min(max(2 * self._pause_ms, rules.turn_timeout_ms), longest_ms)
-            await asyncio.sleep(self._pause_ms / 1000)
-        return False
+        return _Offer(info, shard)

@@ -4,7 +4,7 @@
 """
 
 import asyncio
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Protocol
 
@@ -281,7 +281,7 @@ class Owner(Reader):
     async def send_shards(
         self,
         sending: Sequence[tuple[str, s.StoreInfo]],
-        shards: Sequence[bytes],
+        shards: Sequence[bytes] | Mapping[int, bytes],
         escalate: bool,
         stragglers: int = 0,
     ) -> Sequence[Unanswered]:

@@ -21,6 +21,7 @@ ROOMY = 0.75  # of the quota
 
 _LONGEST_PAUSE = 64  # ticks, after a failure
 _ABSENCE = 8  # times its length is taken off a stay
+_TIGHT = 0.875  # of the quota, up to which a coding is widened whose extra shards took that room
 _ROUND_TICKS = 64  # after so many, what failed has another try,
 _ROUND_PER_FAILING = 4  # unless failures would then take over one part in so many of the time
 
@@ -104,7 +105,7 @@ class Repairer:
         if margin(1, holders, leaving.__contains__) >= 0:
             return True
         steady = sum(map(self._is_steady, self._takers()))
-        return k < steady - self._owner.parity and self._can_afford_widening()
+        return k < steady - self._owner.parity and self._can_afford_widening(k, holders)
 
     def _is_steady(self, name: str) -> bool:
         """Whether it has stayed for `repair_after`, if only in the log.
@@ -114,10 +115,11 @@ class Repairer:
         stayed_ms = max(self.spells_ms.get(name, 0), self._stays_ms.get(name, 0))
         return stayed_ms >= self._repair_after_ms
 
-    def _can_afford_widening(self) -> bool:
+    def _can_afford_widening(self, k: int, holders: str) -> bool:
         """Whether there is room for both codings, since the narrow one waits in the trash."""
         owner = self._owner
-        return not owner.undo_window_ms() or owner.used() < ROOMY * owner.quota()
+        most = _TIGHT if margin(k, holders, bool) > owner.parity else ROOMY
+        return not owner.undo_window_ms() or owner.used() < most * owner.quota()
 
     async def run(self) -> None:
         """Look for weak objects at each tick or wakeup, and less often after a failure."""

@@ -9,6 +9,7 @@ from bard.errors import BardError
 from bard.storage import records as s
 from bard.storage.ledger.shares import shares_of
 from bard.storage.owner.catalogue import margin
+from bard.storage.storer.storer import Refusal
 from tests.storage.owner.test_dodging import DEAF
 from tests.storage.steps import MIB, held, store_some
 from tests.storage.test_lifetimes import shards
@@ -69,7 +70,7 @@ def test_the_extra_shards_go_once_the_storer_counts_again(play):
     play(story, faults=DEAF, **PATIENT)
 
 
-def test_refusing_extra_shards_for_good_wastes_few_reads_and_brings_a_complaint(play):
+def test_refusing_extra_shards_for_good_wastes_one_read_and_brings_a_complaint(play):
     async def story(world):
         node, reads = await fail_a_challenge(world, s.Store), Counter()
         read = node.owner.read
@@ -80,7 +81,7 @@ def test_refusing_extra_shards_for_good_wastes_few_reads_and_brings_a_complaint(
 
         node.owner.read = count
         await asyncio.sleep(40)
-        assert 0 < reads["all"] <= 2
+        assert reads["all"] == 1
         world["node3"].node.storer.is_sitting = False
         await asyncio.sleep(20)
         assert "node1" in world["node2"].node.ledger["node3"].slow_stores
@@ -98,6 +99,20 @@ def test_a_shard_that_was_refused_once_is_soon_offered_again_and_held_once(play)
         world["node3"].node.storer.is_sitting = False
         await asyncio.sleep(20)
         assert node.owner.catalogue.used["node3"] == node.owner.catalogue.used["node2"]
+
+    play(story, faults=DEAF, repair_after_ms=300_000, **PATIENT)
+
+
+def test_refusals_leave_one_shard_in_doubt_however_many_they_are(play):
+    async def story(world):
+        def refuse(signed, request, question):
+            raise Refusal("full")
+
+        node = await fail_a_challenge(world)
+        world["node3"].node.storer.check_rights = refuse
+        await asyncio.sleep(60)
+        placed = node.owner.catalogue.between("node3", b"", s.LAST_KEY)
+        assert sum(not one.confirmed for one in placed) == 1
 
     play(story, faults=DEAF, repair_after_ms=300_000, **PATIENT)
 
@@ -140,6 +155,7 @@ def test_extra_shards_leave_room_to_widen_beside_the_trash(play):
         node = await fail_a_challenge(world)
         await asyncio.sleep(20)
         assert 1 < len(shards(world["node3"], "node1")) < 4
+        await node.owner.put("past three quarters", bytes(10_000))
         storer = world["node3"].node.storer
         storer.kinds, storer.is_sitting = (), False
         await asyncio.sleep(120)
