@@ -15,6 +15,7 @@ from bard.storage.owner.catalogue import Coding, margin
 from bard.storage.owner.owner import Owner
 from bard.storage.owner.repair import ROOMY, Repairer
 from bard.storage.records import StoreInfo
+from bard.storage.waiting import monotonic_ms
 from bard.witness.records import MAX_PAYLOAD
 
 _LEAST_OFFERS = 8  # in an audit period, to one that refuses them all
@@ -38,34 +39,45 @@ class ExtraShards:
         # Kept until it is taken. Made anew it would be another shard, which counts as held too.
         self._offer: _Offer | None = None
         self._pause_ms = 0  # doubles with each refusal in a row
+        self._paused_until_ms = 0
 
     async def run(self) -> None:
         await self._owner.surveyed()
         while True:
-            await asyncio.sleep(max(self._pause_ms, self._group.rules.turn_timeout_ms) / 1000)
+            # During a pause too, or the storer would know the few instants at which to be away.
+            await asyncio.sleep(self._group.rules.turn_timeout_ms / 1000)
             while await self._give_one():
                 await self._catalogue.pause()
 
     async def _give_one(self) -> bool:
         """Whether a shard was due, and the storer took it."""
+        self._drop_needless_offer()
+        if monotonic_ms() < self._paused_until_ms:
+            return False
         if self._offer is None and self._is_owed() and (coding := self._next_lacking()):
             self._offer = await self._prepare(coding) if self._fits(coding) else None
-        if self._offer is None:
+            self._drop_needless_offer()
+        if self._offer is None or not self._is_owed():
             return False
         (info, shard), rules = self._offer, self._group.rules
-        coding = self._catalogue.coding(info.coding)
-        if coding is None or coding.state != "stored" or self._is_among(coding.holders):
-            self._offer = None
-            return False
-        if not self._is_owed():
-            return False
         if await self._owner.send_shards([(self._storer, info)], {info.index: shard}, False):
             longest_ms = rules.audit_period_ms // _LEAST_OFFERS
             self._pause_ms = min(max(2 * self._pause_ms, rules.turn_timeout_ms), longest_ms)
+            self._paused_until_ms = monotonic_ms() + self._pause_ms
             return False
         self._catalogue.commit()
         self._offer, self._pause_ms = None, 0
         return True
+
+    def _drop_needless_offer(self) -> None:
+        """Its coding may be given up, or the storer may have taken it when it was pursued."""
+        if self._offer is None:
+            return
+        coding = self._catalogue.coding(self._offer.info.coding)
+        if coding is None or coding.state != "stored":
+            self._offer = None
+        elif self._is_among(coding.holders):
+            self._offer, self._pause_ms, self._paused_until_ms = None, 0, 0
 
     def _is_owed(self) -> bool:
         """Whether repairs leave it out for doubt alone."""

@@ -118,7 +118,8 @@ class Repairer:
     def _can_afford_widening(self, k: int, holders: str) -> bool:
         """Whether there is room for both codings, since the narrow one waits in the trash."""
         owner = self._owner
-        most = _TIGHT if margin(k, holders, bool) > owner.parity else ROOMY
+        spare = margin(k, holders.replace("|", ","), bool)  # a copy takes room too
+        most = _TIGHT if spare > owner.parity else ROOMY
         return not owner.undo_window_ms() or owner.used() < most * owner.quota()
 
     async def run(self) -> None:

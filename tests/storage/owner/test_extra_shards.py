@@ -15,6 +15,33 @@ from tests.storage.steps import MIB, held, store_some
 from tests.storage.test_lifetimes import shards
 
 PATIENT = {"max_response_time_ms": 400_000, "audit_period_ms": 80_000, "lease_ms": 800_000}
+LONGEST_PAUSE_S = 10  # an eighth of that audit period
+
+
+class Offers:
+    """Notes each shard that node1 offers node3, which refuses the first so many."""
+
+    def __init__(self, world, refusals):
+        self.refusals, self.keys, self.times_s = refusals, [], []
+        self._world, owner, storer = world, world["node1"].node.owner, world["node3"].node.storer
+        self._send, owner.send_shards = owner.send_shards, self._note
+        self._check, storer.check_rights = storer.check_rights, self._refuse
+
+    async def _note(self, sending, shards, escalate):
+        self.last = sending, shards
+        self.keys.append(sending[0][1].shard.key)
+        self.times_s.append(self._world.now_s)
+        return await self._send(sending, shards, escalate)
+
+    def _refuse(self, signed, request, question):
+        if isinstance(question, s.Store) and len(self.keys) <= self.refusals:
+            raise Refusal("invalid")
+        self._check(signed, request, question)
+
+    async def until_the_longest_pause(self):
+        while len(self.keys) < 2 or self.times_s[-1] - self.times_s[-2] < LONGEST_PAUSE_S:
+            await asyncio.sleep(0.5)
+        await asyncio.sleep(0.5)
 
 
 async def fail_a_challenge(world, *also_refused):
@@ -91,14 +118,45 @@ def test_refusing_extra_shards_for_good_wastes_one_read_and_brings_a_complaint(p
 
 def test_a_shard_that_was_refused_once_is_soon_offered_again_and_held_once(play):
     async def story(world):
-        node = await fail_a_challenge(world, s.Store)
-        await asyncio.sleep(1.5)
-        world["node3"].node.storer.kinds = (s.Retrieve,)
-        await asyncio.sleep(4)
+        node = await fail_a_challenge(world)
+        offers = Offers(world, refusals=1)
+        await asyncio.sleep(6)
+        assert offers.keys[0] == offers.keys[1]
         assert held(world["node3"], "node1") == held(world["node2"], "node1")
         world["node3"].node.storer.is_sitting = False
         await asyncio.sleep(20)
         assert node.owner.catalogue.used["node3"] == node.owner.catalogue.used["node2"]
+
+    play(story, faults=DEAF, repair_after_ms=300_000, **PATIENT)
+
+
+def test_being_away_whenever_a_pause_ends_dodges_no_offer(play):
+    async def story(world):
+        await fail_a_challenge(world)
+        offers, network = Offers(world, refusals=99), world.network
+        await offers.until_the_longest_pause()
+        offers.refusals, last_s = 0, offers.times_s[-1]
+        for number in range(1, 4):
+            await asyncio.sleep(last_s + LONGEST_PAUSE_S * number - 0.2 - world.now_s)
+            network.is_cut = lambda *ends: set(ends) == {"node1", "node3"}
+            network.relink()
+            await asyncio.sleep(0.4)
+            network.is_cut = lambda *ends: False
+            network.relink()
+        assert held(world["node3"], "node1") == held(world["node2"], "node1")
+
+    play(story, faults=DEAF, repair_after_ms=300_000, **PATIENT)
+
+
+def test_a_pause_ends_when_the_shard_is_taken_by_another_way(play):
+    async def story(world):
+        owner = (await fail_a_challenge(world)).owner
+        offers = Offers(world, refusals=99)
+        await offers.until_the_longest_pause()
+        offers.refusals = 0
+        assert not await owner.send_shards(*offers.last, False)
+        await asyncio.sleep(LONGEST_PAUSE_S / 3)
+        assert held(world["node3"], "node1") == held(world["node2"], "node1")
 
     play(story, faults=DEAF, repair_after_ms=300_000, **PATIENT)
 
@@ -162,3 +220,16 @@ def test_extra_shards_leave_room_to_widen_beside_the_trash(play):
         assert [one.k for one in node.owner.catalogue.health()] == [3]
 
     play(story, faults=DEAF, undo_windows_ms={"node1": 8000}, repair_after_ms=60_000, **PATIENT)
+
+
+@pytest.mark.parametrize(
+    ("holders", "widens"), [("a,b,c,d", True), ("a,b,c|d", True), ("a,b,c", False)]
+)
+def test_an_extra_shard_earns_room_to_widen_although_it_is_a_copy(play, holders, widens):
+    async def story(world):
+        await store_some(world)
+        node = world["node1"].node
+        node.owner.quota = lambda: round(node.owner.used() / 0.8)
+        assert node.repairer._can_afford_widening(2, holders) == widens
+
+    play(story, undo_windows_ms={"node1": 8000})
