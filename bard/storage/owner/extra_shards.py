@@ -44,10 +44,16 @@ class ExtraShards:
     async def run(self) -> None:
         await self._owner.surveyed()
         while True:
-            # During a pause too, or the storer would know the few instants at which to be away.
-            await asyncio.sleep(self._group.rules.turn_timeout_ms / 1000)
+            await asyncio.sleep(self._next_look_s())
             while await self._give_one():
                 await self._catalogue.pause()
+
+    def _next_look_s(self) -> float:
+        """Soon and at random if it may be owed a shard, or it would know when to drop its link."""
+        tick_s = self._group.rules.turn_timeout_ms / 1000
+        if self._owner.storer_client.is_counted(self._storer):
+            return tick_s
+        return tick_s * self._owner.host.random.uniform(0.5, 1.5)
 
     async def _give_one(self) -> bool:
         """Whether a shard was due, and the storer took it."""
@@ -73,11 +79,14 @@ class ExtraShards:
         """Its coding may be given up, or the storer may have taken it when it was pursued."""
         if self._offer is None:
             return
-        coding = self._catalogue.coding(self._offer.info.coding)
+        catalogue, storer, shard = self._catalogue, self._storer, self._offer.info.shard
+        coding = catalogue.coding(shard.coding)
         if coding is None or coding.state != "stored":
             self._offer = None
-        elif self._is_among(coding.holders):
+        elif catalogue.receipt(storer, shard):  # a mere listing does not bind it
             self._offer, self._pause_ms, self._paused_until_ms = None, 0, 0
+        elif self._is_among(coding.holders) and not catalogue.is_wanted(storer, shard):
+            self._offer = None  # it has another shard of this coding
 
     def _is_owed(self) -> bool:
         """Whether repairs leave it out for doubt alone."""

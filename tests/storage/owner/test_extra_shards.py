@@ -130,17 +130,18 @@ def test_a_shard_that_was_refused_once_is_soon_offered_again_and_held_once(play)
     play(story, faults=DEAF, repair_after_ms=300_000, **PATIENT)
 
 
-def test_being_away_whenever_a_pause_ends_dodges_no_offer(play):
+@pytest.mark.parametrize(("every_s", "times"), [(LONGEST_PAUSE_S, 3), (1, 40)])
+def test_dropping_the_link_in_step_with_the_owner_dodges_no_offer(play, every_s, times):
     async def story(world):
         await fail_a_challenge(world)
         offers, network = Offers(world, refusals=99), world.network
         await offers.until_the_longest_pause()
         offers.refusals, last_s = 0, offers.times_s[-1]
-        for number in range(1, 4):
-            await asyncio.sleep(last_s + LONGEST_PAUSE_S * number - 0.2 - world.now_s)
+        for number in range(1, times + 1):
+            await asyncio.sleep(last_s + every_s * number - 0.1 - world.now_s)
             network.is_cut = lambda *ends: set(ends) == {"node1", "node3"}
             network.relink()
-            await asyncio.sleep(0.4)
+            await asyncio.sleep(0.3)
             network.is_cut = lambda *ends: False
             network.relink()
         assert held(world["node3"], "node1") == held(world["node2"], "node1")
@@ -148,7 +149,7 @@ def test_being_away_whenever_a_pause_ends_dodges_no_offer(play):
     play(story, faults=DEAF, repair_after_ms=300_000, **PATIENT)
 
 
-def test_a_pause_ends_when_the_shard_is_taken_by_another_way(play):
+def test_a_pause_ends_with_a_receipt_that_came_by_another_way(play):
     async def story(world):
         owner = (await fail_a_challenge(world)).owner
         offers = Offers(world, refusals=99)
@@ -157,6 +158,24 @@ def test_a_pause_ends_when_the_shard_is_taken_by_another_way(play):
         assert not await owner.send_shards(*offers.last, False)
         await asyncio.sleep(LONGEST_PAUSE_S / 3)
         assert held(world["node3"], "node1") == held(world["node2"], "node1")
+
+    play(story, faults=DEAF, repair_after_ms=300_000, **PATIENT)
+
+
+def test_listing_a_refused_shard_ends_no_pause(play):
+    async def story(world):
+        owner = (await fail_a_challenge(world)).owner
+        offers, storer = Offers(world, refusals=99), world["node3"].node.storer
+        await offers.until_the_longest_pause()
+        offered, ((_, info),) = len(offers.keys), offers.last[0]
+        page = storer.shard_store.page
+        storer.shard_store.page = lambda *where: sorted(
+            [*page(*where), info], key=lambda one: one.shard.key
+        )
+        await owner.compare("node3")
+        assert owner.catalogue.is_wanted("node3", info.shard)
+        await asyncio.sleep(LONGEST_PAUSE_S / 3)
+        assert len(offers.keys) == offered
 
     play(story, faults=DEAF, repair_after_ms=300_000, **PATIENT)
 
