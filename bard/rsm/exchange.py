@@ -18,7 +18,7 @@ from bard.rsm.messages import (
     turn_and_phase,
 )
 from bard.rsm.queues import Bubble, QueueSet
-from bard.rsm.records import MAX_BATCH_BYTES, Certificate, Equivocation
+from bard.rsm.records import MAX_BATCH_BYTES, Certificate, Entry, Equivocation, Phase
 from bard.rsm.trb import Instance, InstanceContext, Votes
 from bard.wire.codec import encode
 from bard.wire.signed import Signed, Signer
@@ -52,6 +52,8 @@ class Exchange:
         self._to_self: deque[Queued] = deque()
         self._shown: Signed | None = None  # a proposal that a peer showed us
         self._has_shown = False
+        self._asked: set[tuple[int, Phase]] = set()  # what each turn's leader has sent us
+        self._due_asks: dict[tuple[int, Phase], debts.Cost] = {}
 
     # `InstanceIO`, for the instance
 
@@ -92,6 +94,7 @@ class Exchange:
                 pass
             case _:
                 self.instance.on_ask(peer, message, now_ms)
+                self._asked.add(turn_and_phase(message))
 
     def advance(self, now_ms: int) -> None:
         """Apply timeouts, and deliver the messages that we sent to ourselves."""
@@ -127,6 +130,17 @@ class Exchange:
             if peer in penalised:
                 queues.expect(Bubble(Penance, fills, debts.Cost(debts.penance_bytes(self.roster))))
 
+    def expect_asks(self, entry: Entry) -> None:
+        """Hold the deciding turn's leader to asking us too, although any quorum would do for it."""
+        if not self.instance.is_voter:
+            return
+        turn, due = entry.certificate.turn, self._due_asks
+        due[turn, "write"] = debts.VOTE_COST + debts.relay_cost(self.roster)
+        if turn:
+            due[turn, "read"] = due[turn, "agree"] = debts.READ_COST
+        else:
+            due[turn, "agree"] = debts.VOTE_COST + debts.Cost(len(entry.value))
+
     def close(self, peer: str) -> debts.Cost:
         """Close a peer's queues, and return the cost of what it left out.
 
@@ -135,6 +149,9 @@ class Exchange:
         owed, instance = self.queues[peer].close(), self.instance
         if instance.is_voter and peer in instance.turns.failed_leaders(self.context.voters):
             owed += debts.READ_COST
+        for (turn, phase), cost in self._due_asks.items():
+            if peer == self.context.leader(turn) and (turn, phase) not in self._asked:
+                owed += cost
         return owed
 
     def _fills_bubble(self, peer: str, message: Queued) -> bool:

@@ -404,6 +404,8 @@ class Replica:
         self._count_service_time(now_ms)
         self.transfer_incentives.on_decided(exchange.context.sender, batch, now_ms)
 
+        if not self._may_be_late:  # else its leader may have asked before we were there
+            exchange.expect_asks(entry)
         self._may_be_late = (
             exchange.instance.certificate is None
         )  # fetched, not seen as it happened
