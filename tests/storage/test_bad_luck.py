@@ -80,6 +80,26 @@ def test_a_node_whose_shard_disk_is_gone_is_away_and_returns_whole(play, when, h
     play(story, repair_after_ms=100_000)
 
 
+def test_reads_leave_the_log_as_soon_as_a_shard_disk_is_back(play):
+    async def story(world):
+        node, disk = world["node1"].node, world["node3"].disk
+        await store_some(world)
+        disk.is_mounted = False
+        node.monitors["node3"].audit()
+        await asyncio.sleep(14)
+        disk.is_mounted = True
+        client = node.storer_client
+        while "node3" not in client.slow:
+            await node.group.advanced.wait()
+        assert not client.is_reachable("node3")
+        placed = node.owner.catalogue.between("node3", b"", s.LAST_KEY)[0]
+        height = node.replica.log.height
+        assert await node.owner.remote_shards.read(placed, escalate=True)
+        assert client.is_reachable("node3") and node.replica.log.height <= height + 1
+
+    play(story, repair_after_ms=100_000)
+
+
 def test_no_shard_is_written_to_the_bare_mount_point(play):
     async def story(world):
         await store_some(world, count=1)

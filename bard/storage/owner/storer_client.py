@@ -74,6 +74,7 @@ class StorerClient:
         self._facts = facts
         self.me = view.signer.name
         self.silent: set[str] = set()  # their last call failed, or was answered with a lie
+        self.diskless: set[str] = set()  # their last call was declined for want of a shard disk
 
     @property
     def patience_s(self) -> float:
@@ -128,8 +129,12 @@ class StorerClient:
                 checked = self.check_reply(request, question, head.reply, parcel.payload)
         except (Unreachable, Malformed, TimeoutError):
             self.silent.add(name)
+            self.diskless.discard(name)
             raise Unanswered(name, "away") from None
+        self.diskless.discard(name)
         if isinstance(head, s.Declined):
+            if head.reason == "no-disk":
+                self.diskless.add(name)
             # Nobody may refuse a read. One that refuses a write may still serve those.
             if head.reason == "no-disk" or not isinstance(question, s.WRITES):
                 self.silent.add(name)

@@ -161,7 +161,8 @@ class WitnessedClient(JudgingClient):
         self, name: str, question: s.Question, payload: Buffer, is_patient: bool
     ) -> CheckedReply:
         was_silent = self.may_escalate_at_once(name)
-        if was_silent and name in self.slow:
+        # A disk may be back at any moment, and the log is a slow way to read it.
+        if was_silent and name in self.slow and name not in self.diskless:
             self.note_unanswered(name, question, payload)  # in case our caller gives up
         else:
             try:
