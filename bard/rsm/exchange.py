@@ -132,9 +132,9 @@ class Exchange:
 
     def expect_asks(self, entry: Entry) -> None:
         """Hold the deciding turn's leader to asking us too, although any quorum would do for it."""
-        if not self.instance.is_voter:
-            return
         turn, due = entry.certificate.turn, self._due_asks
+        if not self.instance.is_voter or self.context.leader(turn) == self.me:
+            return
         due[turn, "write"] = debts.VOTE_COST + debts.relay_cost(self.roster)
         if turn:
             due[turn, "read"] = due[turn, "agree"] = debts.READ_COST
@@ -149,10 +149,14 @@ class Exchange:
         owed, instance = self.queues[peer].close(), self.instance
         if instance.is_voter and peer in instance.turns.failed_leaders(self.context.voters):
             owed += debts.READ_COST
-        for (turn, phase), cost in self._due_asks.items():
-            if peer == self.context.leader(turn) and (turn, phase) not in self._asked:
-                owed += cost
         return owed
+
+    def passed_over(self) -> tuple[str, int] | None:
+        """The deciding turn's leader and the weight that it saved, if it did not ask us in full."""
+        if not (unasked := [ask for ask in self._due_asks if ask not in self._asked]):
+            return None
+        turn, _ = unasked[0]
+        return self.context.leader(turn), sum(self._due_asks[ask].weight for ask in unasked)
 
     def _fills_bubble(self, peer: str, message: Queued) -> bool:
         """Whether a message fills a bubble: it must have cost as much as the expected one."""

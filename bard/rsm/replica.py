@@ -9,6 +9,7 @@ from contextlib import suppress
 
 from bard.errors import Malformed
 from bard.rsm import messages as m
+from bard.rsm.arrears import Arrears
 from bard.rsm.catchup.client import CatchUpClient
 from bard.rsm.catchup.transfer_incentives import TransferIncentives
 from bard.rsm.debts import Accounts
@@ -63,6 +64,7 @@ class Replica:
         self.journal = replayed.journal
         self.log = replayed.log
         self.accounts = Accounts(signer, self.journal, saved.get("accounts"), self.send, session)
+        self.arrears = Arrears(self.accounts)
         self.catch_up = CatchUpClient(self.log, signer, self.send, self.accounts)
         self.transfer_incentives = TransferIncentives(
             self.log, signer, self.accounts, self.journal, saved.get("dues")
@@ -434,17 +436,23 @@ class Replica:
             if now_ms < exchange.closes_ms and len(self._closing) <= OPEN_INSTANCES:
                 return
             del self._closing[number]
-            state = self.log.state
-            for peer in exchange.queues:
-                owed = exchange.close(peer)
-                if owed.weight and state.roster.is_seated(peer):
-                    owed = (
-                        self.transfer_incentives.after_rebate(peer, owed)
-                        if exchange.charge_limit
-                        else owed
-                    )
-                    self.accounts.charge(peer, owed, exchange.charge_limit)
+            self._charge_for(exchange)
             if exchange.charge_limit and exchange.instance.is_voter:
                 for peer in exchange.instance.turns.untimely(exchange.context.voters):
-                    if peer != self.me and state.schedule.is_present(peer):
+                    if peer != self.me and self.log.state.schedule.is_present(peer):
                         self.untimely.add(peer)
+
+    def _charge_for(self, exchange: Exchange) -> None:
+        """Charge what each peer left out, and a step of the arrears if our link has kept up."""
+        limit, room = exchange.charge_limit, {}
+        for peer in exchange.queues:
+            owed = exchange.close(peer)
+            if self.log.state.roster.is_seated(peer):
+                if owed.weight and limit:
+                    owed = self.transfer_incentives.after_rebate(peer, owed)
+                self.accounts.charge(peer, owed, limit)
+                room[peer] = limit - owed.weight
+        if fine := exchange.passed_over():
+            self.arrears.add(*fine)
+        else:
+            self.arrears.collect(room)

@@ -132,46 +132,6 @@ def test_a_leader_that_lets_its_turn_pass_pays_every_other_voter():
         assert not any(received.values())
 
 
-@pytest.mark.parametrize(
-    ("leader", "kinds"),
-    [
-        ("b", (m.Propose,)),
-        ("b", (m.Write,)),
-        ("c", (m.Read,)),
-        ("c", (m.Agree,)),
-        ("c", (m.Write,)),
-        ("c", (m.Read, m.Agree, m.Write, m.Decided)),
-    ],
-)
-def test_a_leader_that_asks_only_a_quorum_pays_more_than_it_saved(leader, kinds):
-    def play(left_out):
-        net = Net()
-        net.submit("b", bytes(3000))
-        net.drop(
-            lambda source, target, message: (
-                (source, target) == (leader, "e")
-                and isinstance(message, left_out)
-                and message.instance == 1
-            )
-        )
-        if leader != "b":
-            net["b"].replica._may_propose = lambda: False
-        net.reach(2)
-        net.run(2 * TIMEOUT)
-        return net
-
-    def asked_and_answered(net):
-        asks = [one for kind in kinds for one in net.messages(kind, source=leader, target="e")]
-        acks = net.messages(m.Ack, source="e", target=leader)
-        return len(encode([one for one in (*asks, *acks) if one.instance == 1]))
-
-    obeying, cheating = play(()), play(kinds)
-    saved = asked_and_answered(obeying) - asked_and_answered(cheating)
-    assert cheating["e"].accounts[leader].received > saved > 0
-    assert not any(obeying[voter].accounts[leader].received for voter in "ade")
-    assert not any(cheating[voter].accounts[leader].received for voter in "ad")
-
-
 def test_a_spiteful_sender_costs_one_penance_for_each_timeout_and_few_besides():
     net = Net()
 

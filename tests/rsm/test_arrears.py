@@ -1,0 +1,87 @@
+"""Leaving a voter out saves a leader nothing, and the fine does not swamp a slow voter."""
+
+import pytest
+
+from bard.rsm import messages as m
+from bard.rsm.records import Entry
+from bard.wire.codec import encode
+from tests.rsm.net import TIMEOUT, Net
+
+ASKS = (m.Read, m.Agree, m.Write)
+
+
+def second_instance(course, leader, left_out=()):
+    """Have b send a large batch, and the `leader` leave e out of some messages about it."""
+    net = Net()
+    net.submit("b", bytes(30_000))
+
+    def tamper(source, target, message):
+        if getattr(message, "instance", None) != 1:
+            return message
+        if course == "times out" and isinstance(message, m.Propose):
+            return None
+        if course == "is carried over" and target == "b" and isinstance(message, m.Ack):
+            return None if message.phase == "write" else message
+        is_left_out = (source, target) == (leader, "e") and isinstance(message, left_out)
+        return None if is_left_out else message
+
+    net.tamper = tamper
+    net.reach(80)
+    return net
+
+
+def exchanged(net, leader):
+    sent = (one for source, target, one in net.sent if {source, target} == {leader, "e"})
+    return len(encode([one for one in sent if getattr(one, "instance", None) == 1]))
+
+
+@pytest.mark.parametrize(
+    ("course", "leader", "left_out"),
+    [
+        ("is prompt", "b", m.Propose),
+        ("is prompt", "b", m.Write),
+        ("times out", "c", m.Read),
+        ("times out", "c", m.Agree),
+        ("times out", "c", m.Write),
+        ("times out", "c", (*ASKS, m.Decided)),
+        ("is carried over", "c", ASKS),
+    ],
+)
+def test_a_leader_that_asks_only_a_quorum_pays_more_than_it_saved(course, leader, left_out):
+    obeying, cheating = second_instance(course, leader), second_instance(course, leader, left_out)
+    saved = exchanged(obeying, leader) - exchanged(cheating, leader)
+    assert cheating["e"].accounts[leader].received > saved > 0
+    assert not any(obeying[voter].accounts[leader].received for voter in "ade")
+    assert not any(cheating[voter].accounts[leader].received for voter in "ad")
+
+
+def test_handing_the_voter_the_entry_as_if_it_had_lagged_avoids_no_fine():
+    net = Net()
+    net["b"].replica._may_propose = lambda: net["b"].log.height > 5
+    leader = net["c"].replica
+    send = leader.send
+
+    def hand_over(peer, message):
+        if peer != "e" or getattr(message, "instance", None) != 1:
+            send(peer, message)
+        elif isinstance(message, m.Decided):
+            send(peer, m.Entries(leader.catch_up.position(), (Entry(b"", message.certificate),)))
+
+    leader.send = hand_over
+    net.drop(
+        lambda _, target, one: target == "e" and isinstance(one, m.Decided) and one.instance == 1
+    )
+    net.reach(80)
+    assert net["e"].accounts["c"].received > 250_000
+
+
+def test_a_voter_on_a_slow_link_keeps_up_while_a_sender_times_out_again_and_again():
+    net = Net()
+    net.reach(2)
+    net.bytes_per_s["e"] = 50_000
+    net["c"].replica._may_propose = lambda: False
+    for number in range(60):
+        net.submit("a", b"%d" % number + bytes(40_000))
+        net.run(2 * TIMEOUT)
+    assert net["e"].accounts["d"].received > 0
+    assert net["e"].log.height >= net["a"].log.height - 5
