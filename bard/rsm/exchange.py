@@ -12,6 +12,7 @@ from bard.rsm.messages import (
     Decided,
     LeaderMessage,
     Penance,
+    Propose,
     Queued,
     Seen,
     SetTurn,
@@ -22,6 +23,8 @@ from bard.rsm.records import MAX_BATCH_BYTES, Certificate, Entry, Equivocation, 
 from bard.rsm.trb import Instance, InstanceContext, Votes
 from bard.wire.codec import encode
 from bard.wire.signed import Signed, Signer
+
+_PROPOSE = {(0, "agree")}
 
 
 class Exchange:
@@ -53,6 +56,8 @@ class Exchange:
         self._shown: Signed | None = None  # a proposal that a peer showed us
         self._has_shown = False
         self._asked: set[tuple[int, Phase]] = set()  # what each turn's leader has sent us
+        self._proposed_bytes = 0  # the longest value that the sender has sent us
+        self._value_bytes = 0  # of the decided one
         self._due_asks: dict[tuple[int, Phase], debts.Cost] = {}
 
     # `InstanceIO`, for the instance
@@ -95,6 +100,8 @@ class Exchange:
             case _:
                 self.instance.on_ask(peer, message, now_ms)
                 self._asked.add(turn_and_phase(message))
+                if isinstance(message, Propose):
+                    self._proposed_bytes = max(self._proposed_bytes, len(message.value))
 
     def advance(self, now_ms: int) -> None:
         """Apply timeouts, and deliver the messages that we sent to ourselves."""
@@ -139,7 +146,8 @@ class Exchange:
         if turn:
             due[turn, "read"] = due[turn, "agree"] = debts.READ_COST
         else:
-            due[turn, "agree"] = debts.VOTE_COST + debts.Cost(len(entry.value))
+            self._value_bytes = len(entry.value)
+            due[turn, "agree"] = debts.VOTE_COST + debts.Cost(self._value_bytes)
 
     def close(self, peer: str) -> debts.Cost:
         """Close a peer's queues, and return the cost of what it left out.
@@ -153,7 +161,8 @@ class Exchange:
 
     def passed_over(self) -> tuple[str, int] | None:
         """The deciding turn's leader and the weight that it saved, if it did not ask us in full."""
-        if not (unasked := [ask for ask in self._due_asks if ask not in self._asked]):
+        asked = self._asked if self._proposed_bytes >= self._value_bytes else self._asked - _PROPOSE
+        if not (unasked := [ask for ask in self._due_asks if ask not in asked]):
             return None
         turn, _ = unasked[0]
         return self.context.leader(turn), sum(self._due_asks[ask].weight for ask in unasked)

@@ -436,13 +436,13 @@ class Replica:
             if now_ms < exchange.closes_ms and len(self._closing) <= OPEN_INSTANCES:
                 return
             del self._closing[number]
-            self._charge_for(exchange)
+            self._charge_for(exchange, now_ms)
             if exchange.charge_limit and exchange.instance.is_voter:
                 for peer in exchange.instance.turns.untimely(exchange.context.voters):
                     if peer != self.me and self.log.state.schedule.is_present(peer):
                         self.untimely.add(peer)
 
-    def _charge_for(self, exchange: Exchange) -> None:
+    def _charge_for(self, exchange: Exchange, now_ms: int) -> None:
         """Charge what each peer left out, and a step of the arrears if our link has kept up."""
         limit, room = exchange.charge_limit, {}
         for peer in exchange.queues:
@@ -455,4 +455,4 @@ class Replica:
         if fine := exchange.passed_over():
             self.arrears.add(*fine)
         else:
-            self.arrears.collect(room)
+            self.arrears.collect(room, now_ms, self.rules.turn_timeout_ms)

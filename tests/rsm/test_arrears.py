@@ -2,8 +2,11 @@
 
 import pytest
 
+from bard.rsm import debts
 from bard.rsm import messages as m
-from bard.rsm.records import Entry
+from bard.rsm.arrears import Arrears
+from bard.rsm.effects import Journal
+from bard.rsm.records import Entry, make_proposal
 from bard.wire.codec import encode
 from tests.rsm.net import TIMEOUT, Net
 
@@ -57,7 +60,8 @@ def test_a_leader_that_asks_only_a_quorum_pays_more_than_it_saved(course, leader
 
 def test_handing_the_voter_the_entry_as_if_it_had_lagged_avoids_no_fine():
     net = Net()
-    net["b"].replica._may_propose = lambda: net["b"].log.height > 5
+    may_propose = net["b"].replica._may_propose
+    net["b"].replica._may_propose = lambda: net["b"].log.height > 5 and may_propose()
     leader = net["c"].replica
     send = leader.send
 
@@ -85,3 +89,37 @@ def test_a_voter_on_a_slow_link_keeps_up_while_a_sender_times_out_again_and_agai
         net.run(2 * TIMEOUT)
     assert net["e"].accounts["d"].received > 0
     assert net["e"].log.height >= net["a"].log.height - 5
+
+
+def leave_e_out_of_a_large_batch(net, also_dropped=()):
+    net.submit("b", bytes(60_000))
+
+    def is_dropped(source, target, one):
+        is_large = isinstance(one, m.Propose) and one.instance == 1
+        return (source, target) == ("b", "e") and (is_large or isinstance(one, also_dropped))
+
+    net.drop(is_dropped)
+
+
+def test_a_short_proposal_after_the_decision_avoids_no_fine():
+    net = Net()
+    leave_e_out_of_a_large_batch(net)
+    net.reach(2)
+    net.inject("b", "e", m.Propose(1, net["b"].signer.sign(make_proposal(1, b"x", 0)), b"x"))
+    net.reach(80)
+    assert net["e"].accounts["b"].received > 120_000
+
+
+def test_a_leader_that_pays_no_step_is_ignored():
+    net = Net()
+    leave_e_out_of_a_large_batch(net, also_dropped=m.Payment)
+    net.until(lambda: net["e"].accounts.is_ignored("b"))
+
+
+def test_steps_do_not_outrun_payments_that_take_most_of_a_timeout():
+    accounts = debts.Accounts(Net().signer("e"), Journal(), None, lambda *_: None, 0)
+    arrears = Arrears(accounts)
+    arrears.add("b", 60_000)
+    for now_ms in range(0, TIMEOUT, 10):
+        arrears.collect({"b": 4000}, now_ms, TIMEOUT)
+    assert 0 < accounts["b"].debt.weight <= debts.CREDIT / 4
