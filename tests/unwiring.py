@@ -104,7 +104,7 @@ CUTS = {
     ),
     "debts": Cut(
         "rsm/replica.py",
-        "self.accounts.charge(peer, owed, exchange.charge_limit)",
+        "self.accounts.charge(peer, owed, limit)",
         "pass",
         "tests/rsm/test_debts.py",
         "free_rider",
