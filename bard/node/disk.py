@@ -170,6 +170,9 @@ class DiskFiles:
         with self._resolve(path).open("rb") as file:
             return file.read(limit)
 
+    def written_ms(self, path: str) -> int:
+        return self._resolve(path).stat().st_mtime_ns // 1_000_000
+
     def delete(self, path: str) -> None:
         self._resolve(path).unlink(missing_ok=True)
 

@@ -44,6 +44,9 @@ class Files(Protocol):
 
     def read(self, path: str, limit: int = -1) -> bytes: ...
 
+    def written_ms(self, path: str) -> int:
+        """When a file was last written, by the wall clock."""
+
     def delete(self, path: str) -> None:
         """Remove a file if it is there."""
 

@@ -127,6 +127,9 @@ class Files(dict):
             raise FileNotFoundError(path)
         return self[path] if limit < 0 else self[path][:limit]
 
+    def written_ms(self, path):
+        return 1
+
     def write(self, path, parts):
         self[path] = b"".join(parts)
 

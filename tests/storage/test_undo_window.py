@@ -122,6 +122,28 @@ def test_the_kit_reads_and_undoes_what_an_intruder_did(play, deed, is_recovered_
     play(story)
 
 
+@pytest.mark.parametrize("lost", ["the rows of the junk", "the whole database"])
+def test_junk_that_storers_find_on_their_disks_does_not_pass_for_the_past(play, lost):
+    async def story(world):
+        before_ms, intruder = await store(world), world["node1"]
+        await intrude(intruder.node, "overwrite")
+        await intruder.node.owner.put("planted", b"junk")
+        intruder.crash()
+        for machine in world.machines[1:3]:
+            if lost == "the whole database":
+                await Events(world).lose_database(machine)
+            else:  # as after a power cut between the file and its row
+                machine.disk.database.execute("DELETE FROM held WHERE arrived_ms > ?", (before_ms,))
+                machine.disk.database.commit()
+                await restart(machine)
+        await asyncio.sleep(1)
+        assert await by_kit(world, before_ms) == DATA
+        await undo_to(world, before_ms, discards_newer=True)
+        assert {name: (await by_kit(world))[name] for name in DATA} == DATA
+
+    play(story)
+
+
 def test_a_node_that_is_not_told_of_an_undo_does_not_delete_again(play):
     async def story(world):
         before_ms = await store(world)

@@ -14,6 +14,7 @@ class Disk:
     def __init__(self) -> None:
         self.database = SqliteDatabase(":memory:")
         self.files: dict[str, bytes] = {}
+        self.written_ms: dict[str, int] = {}
         self.unsynced_deletions: dict[str, bytes] = {}
         self.is_full = False
         self.capacity: int | None = None  # for shards, if it is limited
@@ -49,7 +50,11 @@ class MountedDisk:
     """
 
     def __init__(
-        self, disk: Disk, around_write: Callable[[], None], on_delete: Callable[[str], None]
+        self,
+        disk: Disk,
+        around_write: Callable[[], None],
+        on_delete: Callable[[str], None],
+        wall_ms: Callable[[], int] = lambda: 0,
     ) -> None:
         self.disk = disk
         self.is_alive = True
@@ -58,6 +63,7 @@ class MountedDisk:
         self._database = disk.database
         self._around_write = around_write  # may crash the node
         self._on_delete = on_delete
+        self._wall_ms = wall_ms
 
     def execute(self, sql: str, parameters: Sequence[object] = ()) -> sqlite3.Cursor:
         if parameters and parameters[0] == "votes":
@@ -82,6 +88,7 @@ class MountedDisk:
         if self.is_alive and self._is_there(path):
             self.disk.folders.add(path.rpartition("/")[0])
             self.disk.files[path] = b"".join(parts)
+            self.disk.written_ms[path] = self._wall_ms()
             self.disk.unsynced_deletions.clear()
             self.syncs += 1
         self._around_write()
@@ -92,6 +99,10 @@ class MountedDisk:
         if path not in self.disk.files or not self._is_there(path):
             raise FileNotFoundError(errno.ENOENT, "No such file", path)
         return self.disk.files[path][:limit] if limit >= 0 else self.disk.files[path]
+
+    def written_ms(self, path: str) -> int:
+        self.read(path, 0)  # for its errors
+        return self.disk.written_ms.get(path, 0)
 
     def delete(self, path: str) -> None:
         if self.is_alive and path in self.disk.files and self._is_there(path):

@@ -68,7 +68,7 @@ class Machine:
     def start(self) -> None:
         world, seed = self.world, self.world.seeds[self.name]
         self.disk.after_crash(deletions_held=world.random.random() < 0.5)
-        self.mount = MountedDisk(self.disk, self._around_write, self._check_deletion)
+        self.mount = MountedDisk(self.disk, self._around_write, self._check_deletion, self._wall_ms)
         endpoint = self.make_endpoint(world.network, self.label, Peer(self.name, self.identity))
         endpoint.before_send = self._check_durable
         random = Random(world.random.getrandbits(64))

@@ -1,8 +1,8 @@
 """The shards that this member holds for others.
 
 The files are the truth and the database an index of them, compared with them at every start if the
-disk is there. No owner is answered meanwhile. Only the times live in the database alone. An unknown
-lease counts as running, and an unknown arrival as long ago.
+disk is there. No owner is answered meanwhile. Only the leases live in the database alone, and an
+unknown one counts as running.
 """
 
 import errno
@@ -178,6 +178,7 @@ class ShardStore:
             try:
                 data = await check.run(partial(self._host.files.read, path, _HEADER_BYTES))
                 info = decode(split_header(SHARD_MAGIC, data)[0], StoreInfo)
+                written_ms = await check.run(partial(self._host.files.written_ms, path))
             except (Malformed, OSError) as error:
                 log.warning("Leaving %s alone, which is no readable shard: %s", path, error)
                 continue
@@ -185,7 +186,7 @@ class ShardStore:
                 if self.releases.has(owner, info.shard):
                     self.drop(owner, info.shard.key)
                 else:
-                    self._note(info, UNKNOWN_MS)
+                    self._note_found(info, written_ms)
 
     def _is_known(self, owner: str, path: str) -> bool:
         query = "SELECT 1 FROM held WHERE owner = ? AND key = ?"
@@ -213,11 +214,21 @@ class ShardStore:
             self.renew(info.owner, shard, time_ms)
             self._db.commit()  # a new row can be rebuilt from its file, but a longer lease cannot
             return
-        stored_ms = 0 if time_ms == UNKNOWN_MS else min(time_ms, latest_ms)
-        arrived_ms = 0 if time_ms == UNKNOWN_MS else as_count(self._host.wall_ms())
-        row = (info.owner, shard.key, info.size, mark_of(shard), stored_ms, time_ms, encode(info))
-        self._db.execute("INSERT INTO held VALUES (?, ?, ?, ?, ?, ?, ?, ?)", (*row, arrived_ms))
-        self._count(info.owner, 1, info.size, mark_of(shard))
+        self._insert(info, min(time_ms, latest_ms), time_ms, self._host.wall_ms())
+
+    def _note_found(self, info: StoreInfo, written_ms: int) -> None:
+        """Add a file that the index lacks, dated by the file itself.
+
+        It may be junk that an intruder sent just before a crash, so it must not count as old.
+        """
+        self._insert(info, 0, UNKNOWN_MS, min(written_ms, self._host.wall_ms()))
+
+    def _insert(self, info: StoreInfo, stored_ms: int, leased_ms: int, arrived_ms: int) -> None:
+        mark = mark_of(info.shard)
+        row = (info.owner, info.shard.key, info.size, mark, stored_ms, leased_ms, encode(info))
+        query = "INSERT INTO held VALUES (?, ?, ?, ?, ?, ?, ?, ?)"
+        self._db.execute(query, (*row, as_count(arrived_ms)))
+        self._count(info.owner, 1, info.size, mark)
 
     def _count(self, owner: str, sign: int, size: int, mark: int) -> None:
         self.used[owner] += sign * size
@@ -308,13 +319,13 @@ class ShardStore:
         """Look once more for a file that the index lacks, before it is given up as lost."""
         if self.has(owner, shard) or self.releases.has(owner, shard):
             return
-        data = await self._read(shard_path(owner, shard.key))
+        data = await self._read(path := shard_path(owner, shard.key))
         with suppress(Malformed):
             info = decode(split_header(SHARD_MAGIC, data or b"")[0], StoreInfo)
             is_wanted = not (self.has(owner, shard) or self.releases.has(owner, shard))
             if (info.owner, info.shard) == (owner, shard) and is_wanted:
                 self._has_unknown = True
-                self._note(info, UNKNOWN_MS)
+                self._note_found(info, self._host.files.written_ms(path))
 
     async def _read(self, path: str) -> bytes | None:
         """Read a file, trying twice. None if it is gone for good, from a disk that is there."""
