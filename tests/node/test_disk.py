@@ -83,6 +83,15 @@ def test_files_are_written_listed_read_and_deleted(tmp_path):
     assert (sorted(files.walk("shards")), sorted(files.walk("missing"))) == (["shards/b/2"], [])
 
 
+def test_a_file_tells_when_it_was_written(tmp_path):
+    files = DiskFiles(tmp_path)
+    files.write("shards/a/1", [b"one"])
+    os.utime(tmp_path / "shards/a/1", (1, 1_700_000_000))
+    assert files.written_ms("shards/a/1") == 1_700_000_000_000
+    with pytest.raises(FileNotFoundError):
+        files.written_ms("shards/a/2")
+
+
 def test_a_file_is_synced_before_it_gets_its_name_and_its_folders_too(tmp_path, monkeypatch):
     synced, target = [], tmp_path / "shards/a/1"
     monkeypatch.setattr(os, "fsync", lambda fd: synced.append((os.fstat(fd), target.exists())))
