@@ -122,24 +122,37 @@ def test_the_kit_reads_and_undoes_what_an_intruder_did(play, deed, is_recovered_
     play(story)
 
 
+async def store_again(world):
+    for machine in world.machines[1:]:
+        shard_store = machine.node.storer.shard_store
+        for info in shard_store.page("node1", b""):
+            _, payload, _ = await shard_store.get("node1", info.shard)
+            request = (machine.name, s.Store(info), bytes(payload))
+            await world["node1"].node.storer_client.request(*request)
+
+
+@pytest.mark.parametrize("boot_skew_ms", [0, -3_600_000])
 @pytest.mark.parametrize("lost", ["the rows of the junk", "the whole database"])
-def test_junk_that_storers_find_on_their_disks_does_not_pass_for_the_past(play, lost):
+def test_junk_that_storers_find_on_their_disks_does_not_pass_for_the_past(play, lost, boot_skew_ms):
     async def story(world):
         before_ms, intruder = await store(world), world["node1"]
+        await store_again(world)
         await intrude(intruder.node, "overwrite")
         await intruder.node.owner.put("planted", b"junk")
         intruder.crash()
-        for machine in world.machines[1:3]:
+        for machine in world.machines[1:]:
+            machine.skew_ms = boot_skew_ms
             if lost == "the whole database":
                 await Events(world).lose_database(machine)
             else:  # as after a power cut between the file and its row
                 machine.disk.database.execute("DELETE FROM held WHERE arrived_ms > ?", (before_ms,))
                 machine.disk.database.commit()
                 await restart(machine)
-        await asyncio.sleep(1)
+            await asyncio.sleep(1)
+            machine.skew_ms = 0
         assert await by_kit(world, before_ms) == DATA
         await undo_to(world, before_ms, discards_newer=True)
-        assert {name: (await by_kit(world))[name] for name in DATA} == DATA
+        assert await by_kit(world) == DATA
 
     play(story)
 

@@ -214,20 +214,21 @@ class ShardStore:
             self.renew(info.owner, shard, time_ms)
             self._db.commit()  # a new row can be rebuilt from its file, but a longer lease cannot
             return
-        self._insert(info, min(time_ms, latest_ms), time_ms, self._host.wall_ms())
+        self._insert(info, min(time_ms, latest_ms), time_ms, as_count(self._host.wall_ms()))
 
     def _note_found(self, info: StoreInfo, written_ms: int) -> None:
         """Add a file that the index lacks, dated by the file itself.
 
-        It may be junk that an intruder sent just before a crash, so it must not count as old.
+        It may be junk that an intruder sent just before a crash, so it must not count as old. Nor
+        does our clock bound its time: that may be far behind after a power cut.
         """
-        self._insert(info, 0, UNKNOWN_MS, min(written_ms, self._host.wall_ms()))
+        self._insert(info, 0, UNKNOWN_MS, as_count(written_ms) if written_ms > 0 else 0)
 
     def _insert(self, info: StoreInfo, stored_ms: int, leased_ms: int, arrived_ms: int) -> None:
         mark = mark_of(info.shard)
         row = (info.owner, info.shard.key, info.size, mark, stored_ms, leased_ms, encode(info))
         query = "INSERT INTO held VALUES (?, ?, ?, ?, ?, ?, ?, ?)"
-        self._db.execute(query, (*row, as_count(arrived_ms)))
+        self._db.execute(query, (*row, arrived_ms))
         self._count(info.owner, 1, info.size, mark)
 
     def _count(self, owner: str, sign: int, size: int, mark: int) -> None:
@@ -255,11 +256,12 @@ class ShardStore:
         """Write a shard durably, unless its coding was released meanwhile. Raises `OSError`."""
         path = shard_path(info.owner, info.shard.key)
         parts = [make_header(SHARD_MAGIC, encode(info)), payload]
-        owners = self._owners()
+        owners, is_held = self._owners(), self.has(info.owner, info.shard)
 
         def write() -> None:
             self.disk.look(owners)  # or we would write to the bare mount point
-            self._host.files.write(path, parts)
+            if not (is_held and self._is_sound(path, parts)):  # a sound file must keep its time
+                self._host.files.write(path, parts)
             self.disk.mark_as_used()
 
         self._writing[path] += 1
@@ -276,6 +278,12 @@ class ShardStore:
         self._note(info, time_ms, self.latest_stamp_ms())
         if self.releases.has(info.owner, info.shard):
             self.drop(info.owner, info.shard.key)
+
+    def _is_sound(self, path: str, parts: Sequence[Buffer]) -> bool:
+        try:
+            return self._host.files.read(path) == b"".join(parts)
+        except OSError:
+            return False
 
     async def get(
         self, owner: str, shard: Shard, is_checked: bool = True
