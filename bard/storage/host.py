@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from random import Random
-from typing import Protocol, TypeVar
+from typing import Protocol, TypeVar, runtime_checkable
 
 from bard.net.transport import Network
 from bard.wire.codec import Buffer
@@ -44,9 +44,6 @@ class Files(Protocol):
 
     def read(self, path: str, limit: int = -1) -> bytes: ...
 
-    def written_ms(self, path: str) -> int:
-        """When a file was last written, by the wall clock."""
-
     def delete(self, path: str) -> None:
         """Remove a file if it is there."""
 
@@ -58,6 +55,16 @@ class Files(Protocol):
 
         A link that leads nowhere is an error, as is a folder that cannot be read.
         """
+
+
+@runtime_checkable
+class _DatedFiles(Protocol):
+    def written_ms(self, path: str) -> int: ...
+
+
+def time_written_ms(files: Files, path: str) -> int:
+    """When a file was last written, by the wall clock; 0 if `files` has no `written_ms` to tell."""
+    return files.written_ms(path) if isinstance(files, _DatedFiles) else 0
 
 
 class Offload(Protocol):

@@ -127,9 +127,6 @@ class Files(dict):
             raise FileNotFoundError(path)
         return self[path] if limit < 0 else self[path][:limit]
 
-    def written_ms(self, path):
-        return 1
-
     def write(self, path, parts):
         self[path] = b"".join(parts)
 

@@ -10,6 +10,7 @@ import pytest
 from bard.errors import BardError, UnknownVersion
 from bard.node import disk
 from bard.node.disk import DiskFiles, SqliteDatabase
+from bard.storage.host import time_written_ms
 
 
 def test_only_what_was_committed_is_there_after_a_restart(tmp_path):
@@ -87,9 +88,9 @@ def test_a_file_tells_when_it_was_written(tmp_path):
     files = DiskFiles(tmp_path)
     files.write("shards/a/1", [b"one"])
     os.utime(tmp_path / "shards/a/1", (1, 1_700_000_000))
-    assert files.written_ms("shards/a/1") == 1_700_000_000_000
+    assert time_written_ms(files, "shards/a/1") == 1_700_000_000_000
     with pytest.raises(FileNotFoundError):
-        files.written_ms("shards/a/2")
+        time_written_ms(files, "shards/a/2")
 
 
 def test_a_file_is_synced_before_it_gets_its_name_and_its_folders_too(tmp_path, monkeypatch):

@@ -14,7 +14,7 @@ from functools import partial
 
 from bard.errors import Malformed
 from bard.storage import paging
-from bard.storage.host import Host, add_column
+from bard.storage.host import Host, add_column, time_written_ms
 from bard.storage.records import PAGE, Shard, StoreInfo, Tally, mark_of
 from bard.storage.storer.file_header import SHARD_MAGIC, make_header, split_header
 from bard.storage.storer.folder_check import FolderCheck, key_in
@@ -178,7 +178,7 @@ class ShardStore:
             try:
                 data = await check.run(partial(self._host.files.read, path, _HEADER_BYTES))
                 info = decode(split_header(SHARD_MAGIC, data)[0], StoreInfo)
-                written_ms = await check.run(partial(self._host.files.written_ms, path))
+                written_ms = await check.run(partial(time_written_ms, self._host.files, path))
             except (Malformed, OSError) as error:
                 log.warning("Leaving %s alone, which is no readable shard: %s", path, error)
                 continue
@@ -333,7 +333,7 @@ class ShardStore:
             is_wanted = not (self.has(owner, shard) or self.releases.has(owner, shard))
             if (info.owner, info.shard) == (owner, shard) and is_wanted:
                 self._has_unknown = True
-                self._note_found(info, self._host.files.written_ms(path))
+                self._note_found(info, time_written_ms(self._host.files, path))
 
     async def _read(self, path: str) -> bytes | None:
         """Read a file, trying twice. None if it is gone for good, from a disk that is there."""
