@@ -3,7 +3,7 @@
 import asyncio
 from random import Random
 
-from bard.client.membership.by_code import Door
+from bard.client.membership.door import Door
 from bard.errors import BardError
 from bard.lab.sim.events import Events
 from bard.lab.sim.loop import Broken

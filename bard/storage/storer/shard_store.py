@@ -1,8 +1,8 @@
 """The shards that this member holds for others.
 
 The files are the truth and the database an index of them, compared with them at every start if the
-disk is there. No owner is answered meanwhile. Only the leases live in the database alone, and an
-unknown one counts as running.
+disk is there. No owner is answered meanwhile. Only the leases and the times of storing live in
+the database alone. An unknown lease counts as running, and an unknown time is the file's own.
 """
 
 import errno
