@@ -44,6 +44,7 @@ class Members:
         self.are_away = lambda: False
         self.trickles = lambda ask: False  # whether e's answer never ends
         self.gone = ""
+        self.delay_s = {}
 
     def admit(self, redemption):
         if self.chain is self.open:
@@ -71,6 +72,7 @@ class Members:
     async def call(self, signer, address, request, patience_s):
         if (name := address.removesuffix(":1")) not in set("abcde"):
             raise Unreachable(f"Nothing answers at {address}.")
+        await asyncio.sleep(self.delay_s.get(name, 0))
         said = self.lie(signer) if name == "e" else self.honest(name, signer)
         key, ask = (
             seed(name).identity(0).public,
@@ -260,3 +262,33 @@ def test_an_old_roster_does_not_hide_that_a_code_is_forgotten(members):
     members.chain = then(members.open, invites=())
     with pytest.raises(BardError, match="knows no such code"):
         members.join()
+
+
+def test_a_slow_link_gets_its_request_through(members):
+    members.delay_s = dict.fromkeys("abcde", 11)
+    assert members.join().latest["barn"].standing == "invited"
+
+
+def test_a_look_that_never_ends_does_not_hide_the_cause(members):
+    members.on_redemption = lambda redemption: members.close("expired")
+    members.trickles = lambda ask: isinstance(ask, AskRosters) and any(members.wall_ms.values())
+    with pytest.raises(BardError, match="has expired"):
+        members.join()
+
+
+def test_two_quick_members_with_an_old_roster_do_not_hide_a_code(members):
+    honest = members.honest
+    members.honest = lambda name, signer: members.before if name == "a" else honest(name, signer)
+    members.lie, members.delay_s = lambda signer: members.before, dict.fromkeys("bcd", 1.5)
+    assert in_virtual_time(members.door().look).latest == members.open.latest
+
+
+def test_a_passing_tie_ends_no_wait(members):
+    def lie(signer):
+        is_tied = members.chain is not members.open and asyncio.get_running_loop().time() < 30
+        members.gone = "bcd" if is_tied else ""
+        return then(members.before, member("x")) if is_tied else members.open
+
+    members.lie = lie
+    assert members.join().latest == members.chain.latest
+    assert members.taken_s >= 30

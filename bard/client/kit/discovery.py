@@ -120,11 +120,12 @@ async def find_group(
     peers: Sequence[str] = (),
     contacts: Collection[Contact] = (),
     call: Caller | None = None,
+    least_grace_s: float = 0.0,
 ) -> RosterChain:
     """Return the history of rosters, asking these addresses and those that their answers name.
 
     Where histories conflict, `contacts` have a vote, and `peers`, which the user gave, break a tie.
-    `call` takes the place of real connections.
+    `call` takes the place of real connections. Late answers get at least `least_grace_s`.
     """
     fetch = partial(_fetch_history, call or call_and_identify, signer)
     loop = asyncio.get_running_loop()
@@ -154,7 +155,7 @@ async def find_group(
                 if grace_s is None:
                     quorate_s = timeout_s = None
                 else:
-                    timeout_s = quorate_s + grace_s - loop.time()
+                    timeout_s = quorate_s + max(grace_s, least_grace_s) - loop.time()
     finally:
         for task in asked.values():
             task.cancel()

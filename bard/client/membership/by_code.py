@@ -31,7 +31,8 @@ from bard.wire.roster import MIN_MEMBERS, Charter, Member
 
 _KEEP_KIT = (
     "Keep the kit until you have joined: members that are away may have admitted its keys. "
-    "Run this again when they are back. The same --kit serves for a new code too."
+    "Run this again when they are back. If it is still refused, the same --kit serves for a "
+    "new code."
 )
 
 

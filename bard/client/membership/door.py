@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 from bard.client.kit.discovery import Caller, find_group
-from bard.errors import BardError, Malformed, UnknownVersion
+from bard.errors import BardError, Malformed
 from bard.net.bootstrap import UnknownKey
 from bard.net.transport import Parcel, Unreachable
 from bard.rsm.certificates import RosterChain
@@ -23,6 +23,7 @@ from bard.wire.signed import Signer
 _ADMISSION_S = 120.0
 _CALL_S = 10.0
 _POLL_S = 0.5
+_LATE_ANSWERS_S = 30.0
 _CAUSES = {
     "used": "This code has been used: it admits one newcomer.",
     "expired": "This code has expired.",
@@ -94,6 +95,9 @@ class Door:
         self._heard = _Heard()
         try:
             chain = await self._find(self._addresses)
+            if not (self._lists_us(chain.latest) or self._lists_code(chain.latest)):
+                # An old roster has a smaller f, so a few quick members could pass for enough.
+                chain = await self._find(self._addresses, _LATE_ANSWERS_S)
         except Unreachable:
             if self._heard.is_ours or not (cause := self._heard.cause()):
                 raise
@@ -104,35 +108,35 @@ class Door:
 
     async def enter(self, chain: RosterChain) -> RosterChain:
         """Ask every member that we can reach to put our entry in the log, until it is there."""
-        cause = ""
-        with suppress(TimeoutError):
+        asking, cause = dict[str, asyncio.Task[None]](), ""
+        try:
             async with asyncio.timeout(_ADMISSION_S):
                 while not self.has_admitted(chain):
                     m.changed(chain.verifier(), {}, "", self.redemption)
-                    roster = chain.latest
+                    roster, cause = chain.latest, self._heard.cause()
                     known = [*self._addresses, *(roster[name].address for name in roster.seated())]
-                    await self._ask_admission([*self._peers, *known])
+                    for address in filter(None, [*self._peers, *known]):
+                        if address not in asking or asking[address].done():
+                            asking[address] = asyncio.create_task(self._ask_admission(address))
                     await asyncio.sleep(_POLL_S)
                     found = await self._look_again(known, roster)
                     if found and found.rosters != chain.rosters[: len(found.rosters)]:
-                        chain = found
-                    cause = self._heard.cause()
+                        chain = found  # it is no mere beginning of what we have
                 return chain
-        raise BardError(
-            "The group has not admitted you yet: too few of its members are running. "
-            "Keep the kit, and run the same command again when they are."
-            + f"\nOr the code is at fault, as some of them say: {cause}"
-            * bool(cause)
-        )
+        except TimeoutError:
+            cause = self._heard.cause() or cause
+            doubt = f"\nOr this is the cause, as some of them say: {cause}" if cause else ""
+            raise BardError(
+                "The group has not admitted you yet: too few of its members are running. "
+                f"Keep the kit, and run the same command again when they are.{doubt}"
+            ) from None
+        finally:
+            await _cancel(*asking.values())
 
-    async def _ask_admission(self, addresses: Sequence[str]) -> None:
-        request, distinct = Parcel(encode(AskAdmission(self.redemption))), dict.fromkeys(addresses)
-        with suppress(TimeoutError):
-            async with asyncio.timeout(_CALL_S):  # however slowly an answer trickles
-                calls = (
-                    self._call(self._invitee, one, request, _CALL_S) for one in distinct if one
-                )
-                await asyncio.gather(*calls, return_exceptions=True)
+    async def _ask_admission(self, address: str) -> None:
+        request = Parcel(encode(AskAdmission(self.redemption)))
+        with suppress(BardError):
+            await self._call(self._invitee, address, request, _CALL_S)
 
     async def _look_again(self, addresses: Sequence[str], roster: Roster) -> RosterChain | None:
         """The rosters, if anybody shows them. A slow answer does not hold up a refusal."""
@@ -143,15 +147,16 @@ class Door:
                 self._heard.check_open(roster, may_be_open=True)
                 await asyncio.wait([finding], timeout=_POLL_S)
         finally:
-            finding.cancel()
-            await asyncio.gather(finding, return_exceptions=True)
-        with suppress(Unreachable, UnknownVersion):  # we have read the true charter already
+            await _cancel(finding)
+        with suppress(BardError):  # a tie or a false charter may be one member's doing
             found = finding.result()
         self._heard.check_open(roster, found is not None and self._lists_code(found.latest))
         return found
 
-    async def _find(self, addresses: Sequence[str]) -> RosterChain:
-        return await find_group(self._invitee, addresses, self._peers, call=self._ask_for_rosters)
+    async def _find(self, addresses: Sequence[str], least_grace_s: float = 0.0) -> RosterChain:
+        return await find_group(
+            self._invitee, addresses, self._peers, (), self._ask_for_rosters, least_grace_s
+        )
 
     async def _ask_for_rosters(
         self, invitee: Signer, address: str, request: Parcel, patience_s: float
@@ -182,3 +187,9 @@ class Door:
 
     def _lists_code(self, roster: Roster) -> bool:
         return roster.invite(self.redemption.key) is not None
+
+
+async def _cancel(*tasks: asyncio.Task[object]) -> None:
+    for task in tasks:
+        task.cancel()
+    await asyncio.gather(*tasks, return_exceptions=True)
